@@ -1,0 +1,1 @@
+"""The general path: states, generators, and truncations that grow."""

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: one algorithm a file."""

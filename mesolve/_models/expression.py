@@ -1,0 +1,80 @@
+"""The parsed form of a rate or condition. All values are floats; truth is 1 or 0."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mesolve._support.arrays import Floats
+
+TIME = "t"
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "min": np.minimum,
+    "max": np.maximum,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+}
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "//": np.floor_divide,
+    "%": np.mod,
+    "**": np.power,
+    "neg": np.negative,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+    **COMPARISONS,
+    **FUNCTIONS,
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A tree: one of ``OPERATIONS`` on one or two ``args``, a "number", or a "name"."""
+
+    op: str
+    args: tuple["Expression", ...] = ()
+    number: float = 0.0
+    name: str = ""
+
+    def walk(self) -> Iterator["Expression"]:
+        """Every node, each after its arguments."""
+        for arg in self.args:
+            yield from arg.walk()
+        yield self
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(node.name for node in self.walk() if node.op == "name")
+
+    def evaluate(self, values: Mapping[str, ArrayLike]) -> Floats:
+        """Evaluate elementwise. The result may hold inf or NaN: the caller knows whom to blame."""
+        if not self.args:
+            return np.asarray(values[self.name] if self.name else self.number, dtype=np.float64)
+        with np.errstate(all="ignore"):
+            result = OPERATIONS[self.op](*(arg.evaluate(values) for arg in self.args))
+        return np.asarray(result, dtype=np.float64)
+
+    def bind(self, values: Mapping[str, float]) -> "Expression":
+        """The same expression with these names replaced by numbers."""
+        if self.name in values:
+            return Expression("number", number=values[self.name])
+        return Expression(self.op, tuple(a.bind(values) for a in self.args), self.number, self.name)

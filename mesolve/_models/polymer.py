@@ -1,0 +1,186 @@
+"""The polymers of Swanson and Wingreen."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+from mesolve._models.parser import parse
+from mesolve._models.process import BaseModel, Jump, Process
+from mesolve._support.checks import known, non_negative, positive, whole
+from mesolve._support.errors import ModelError
+
+VARIABLES = ("length", "cap")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RateFields:
+    """A model whose parameters are its fields: a nucleus, and rates."""
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            if name == "nucleus":
+                value = whole(name, value, 1)
+            elif name == "shrinkage":
+                value = None if value is None else positive(name, value)
+            else:
+                value = non_negative(name, value)
+            object.__setattr__(self, name, value)
+
+    def replace(self, /, **parameters: Any) -> Self:
+        """A copy with other values of some fields.
+
+        Examples
+        --------
+        >>> ms.Polymer(growth=1, hydrolysis=2).replace(hydrolysis=3).hydrolysis
+        3.0
+        """
+        for name in parameters:
+            known("parameter", name, (field.name for field in dataclasses.fields(self)))
+        return dataclasses.replace(self, **parameters)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Polymer(RateFields, BaseModel):
+    """A polymer of ``length`` L with a GTP ``cap`` of x monomers, born at L = x = ``nucleus``.
+
+    Parameters
+    ----------
+    growth
+        The rate of (L + 1, x + 1).
+    unbinding
+        The rate of (L - 1, x - 1).
+    hydrolysis
+        The rate of (L, x - 1): the rearmost cap monomer is hydrolysed.
+    random_hydrolysis
+        The rate at which each other cap monomer is, giving (L, y) for each y from 0 to x - 2.
+    shrinkage
+        With no cap, the rate of (L - 1, 0), until L = 0. If None, losing the cap is the end.
+    nucleus
+        The length at birth.
+
+    Examples
+    --------
+    >>> polymer = ms.Polymer(growth=1.0, hydrolysis=1.1)
+    >>> round(ms.steady_state(polymer).mean("length"), 6)
+    127.0
+    """
+
+    growth: float
+    unbinding: float = 0.0
+    hydrolysis: float = 0.0
+    random_hydrolysis: float = 0.0
+    shrinkage: float | None = None
+    nucleus: int = 2
+
+    @cached_property
+    def _process(self) -> Process:
+        capped = "" if self.shrinkage is None else " * (cap > 0)"
+        jumps = [
+            _jump(self, (+1, +1), "growth" + capped),
+            _jump(self, (-1, -1), "unbinding" + capped),
+            _jump(self, (0, -1), "hydrolysis" + capped),
+        ]
+        if self.random_hydrolysis:
+            fan = parse("cap", VARIABLES, "fan")
+            jumps.append(dataclasses.replace(_jump(self, (0, -1), "random_hydrolysis"), fan=fan))
+        if self.shrinkage is None:
+            return _lower(self, jumps, "cap == 0")
+        return _lower(self, [*jumps, _jump(self, (-1, 0), "shrinkage * (cap == 0)")], "length == 0")
+
+    @property
+    def _cap_loss(self) -> float:
+        """The rate at which the cap shortens by one."""
+        return self.unbinding + self.hydrolysis
+
+    @property
+    def _drift(self) -> float:
+        """unbinding + hydrolysis - growth, rounded once, since it may be nearly zero."""
+        return math.fsum((self.unbinding, self.hydrolysis, -self.growth))
+
+    def _require_steady_state(self) -> None:
+        # Random hydrolysis ends any cap but one that is stuck at a single monomer.
+        if self._drift <= 0 and not (self.random_hydrolysis and self.growth):
+            raise ModelError(
+                f"no steady state: growth {self.growth:.15g} >= unbinding {self.unbinding:.15g} + "
+                f"hydrolysis {self.hydrolysis:.15g}, so the mean lifetime is infinite. Lower "
+                "growth, or ask for the lifetime or the evolution in time"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoSpeciesPolymer(RateFields, BaseModel):
+    """An equilibrium polymer: a GDP body under a GTP ``cap``, which ends at ``length`` 0.
+
+    Hydrolysis is undone, (L, x + 1) when L > x, at the rate that detailed balance fixes:
+    ``growth * hydrolysis * gdp_unbinding / (unbinding * gdp_growth)``.
+
+    Parameters
+    ----------
+    growth
+        The rate of (L + 1, x + 1), with or without a cap.
+    unbinding, hydrolysis
+        The rates of (L - 1, x - 1) and (L, x - 1), with a cap.
+    gdp_growth, gdp_unbinding
+        The rates of (L + 1, 0) and (L - 1, 0), without a cap.
+    nucleus
+        The length and cap at birth.
+
+    Examples
+    --------
+    >>> polymer = ms.TwoSpeciesPolymer(
+    ...     growth=1, unbinding=1.25, hydrolysis=0.5, gdp_growth=0.9, gdp_unbinding=1
+    ... )
+    >>> round(ms.steady_state(polymer).mean("length"), 4)
+    13.1169
+    """
+
+    growth: float
+    unbinding: float
+    hydrolysis: float
+    gdp_growth: float
+    gdp_unbinding: float
+    nucleus: int = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("unbinding", "gdp_growth"):
+            positive(f"{name}, which divides the rate of reverse hydrolysis,", getattr(self, name))
+
+    @cached_property
+    def _process(self) -> Process:
+        reverse = "growth / unbinding * hydrolysis * gdp_unbinding / gdp_growth"
+        jumps = [
+            _jump(self, (+1, +1), "growth"),
+            _jump(self, (-1, -1), "unbinding * (cap > 0)"),
+            _jump(self, (0, -1), "hydrolysis * (cap > 0)"),
+            _jump(self, (0, +1), f"{reverse} * (length > cap)"),
+            _jump(self, (+1, 0), "gdp_growth * (cap == 0)"),
+            _jump(self, (-1, 0), "gdp_unbinding * (cap == 0)"),
+        ]
+        return _lower(self, jumps, "length == 0")
+
+    def _require_steady_state(self) -> None:
+        # Without hydrolysis there is never a GDP monomer.
+        for prefix in ("", "gdp_") if self.hydrolysis else ("",):
+            on, off = getattr(self, prefix + "growth"), getattr(self, prefix + "unbinding")
+            if on >= off:
+                raise ModelError(
+                    f"no steady state: it needs {prefix}growth < {prefix}unbinding, but "
+                    f"{prefix}growth {on:.15g} >= {prefix}unbinding {off:.15g}"
+                )
+
+
+def _parameters(polymer: Polymer | TwoSpeciesPolymer) -> dict[str, float]:
+    return {name: float(v) for name, v in dataclasses.asdict(polymer).items() if v is not None}
+
+
+def _jump(polymer: Polymer | TwoSpeciesPolymer, change: tuple[int, int], rate: str) -> Jump:
+    return Jump(change, parse(rate, [*VARIABLES, *_parameters(polymer)], "rate"), repr(rate))
+
+
+def _lower(polymer: Polymer | TwoSpeciesPolymer, jumps: list[Jump], until: str) -> Process:
+    start = (polymer.nucleus, polymer.nucleus)
+    end = parse(until, VARIABLES, "until")
+    return Process(VARIABLES, start, tuple(jumps), _parameters(polymer), end)

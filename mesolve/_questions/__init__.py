@@ -1,0 +1,1 @@
+"""The questions, and which method answers each for which model."""

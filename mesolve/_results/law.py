@@ -1,0 +1,84 @@
+"""Laws over states: what a solver hands to a `Distribution`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+
+from mesolve._models.expression import Expression
+from mesolve._support.arrays import Floats, Ints
+from mesolve._support.budget import Budget
+from mesolve._support.errors import AccuracyError, ModelError
+
+
+class Law(ABC):
+    """A law as ``mass`` times weights over survivors, which sum to 1 but for the error.
+
+    Keeping the two apart lets moments over survivors outlive the underflow of the mass. A
+    subclass that knows a shortcut overrides `marginal` or `mean`, so that the joint law is
+    computed only when nothing else will do.
+    """
+
+    variables: tuple[str, ...]
+    mass: float = 1.0
+    budget: Budget = Budget()
+
+    @abstractmethod
+    def joint(self) -> tuple[Ints, Floats]:
+        """Distinct states, of shape (states, variables), and their weights."""
+
+    def marginal(self, name: str) -> Floats:
+        """The weights of one variable, indexed by its value."""
+        states, weights = self.joint()
+        values = states[:, self.variables.index(name)]
+        instead = "its mean and the joint law can be had"
+        self.budget.check_memory(8.0 * values.max(initial=0), f"the marginal of {name}", instead)
+        return np.bincount(values, weights, minlength=1).astype(np.float64, copy=False)
+
+    def values(self, quantity: Expression) -> tuple[Floats, Floats]:
+        """The values that a quantity takes, and their weights."""
+        states, weights = self.joint()
+        return evaluate_on(quantity, dict(zip(self.variables, states.T, strict=True)), weights)
+
+    def mean(self, quantity: Expression) -> float:
+        values, weights = self.values(quantity)
+        return float(values @ weights / survivors(weights))
+
+    def var(self, quantity: Expression) -> float:
+        values, weights = self.values(quantity)
+        total = survivors(weights)
+        return float((values - values @ weights / total) ** 2 @ weights / total)
+
+
+class Table(Law):
+    """A law whose states are all in memory."""
+
+    def __init__(
+        self, variables: tuple[str, ...], states: Ints, weights: Floats, mass: float = 1.0
+    ) -> None:
+        self.variables, self.mass = variables, mass
+        self._states, self._weights = states, weights
+
+    def joint(self) -> tuple[Ints, Floats]:
+        return self._states, self._weights
+
+
+def evaluate_on(
+    quantity: Expression, columns: Mapping[str, Ints], weights: Floats
+) -> tuple[Floats, Floats]:
+    """A quantity in each state, with 0 where there is no weight, and the weights."""
+    values = np.where(weights > 0, quantity.evaluate(columns), 0.0)
+    for i in np.flatnonzero(~np.isfinite(values))[:1]:
+        state = ", ".join(f"{name} = {column[i]}" for name, column in columns.items())
+        raise ModelError(f"the quantity is {values[i]} at {state}, which has probability above 0")
+    return values, weights
+
+
+def survivors(weights: Floats) -> float:
+    total = float(weights.sum())
+    if not total > 0:
+        raise AccuracyError(
+            "moments are over survivors, and none can be resolved at this time; ask for an "
+            "earlier time, or for the quasi-stationary law"
+        )
+    return total

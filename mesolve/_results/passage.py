@@ -1,0 +1,202 @@
+"""The law of a waiting time."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mesolve._linalg.roots import solve_increasing
+from mesolve._results import plots
+from mesolve._results.result import Accuracy, Result
+from mesolve._support.arrays import Floats
+from mesolve._support.checks import float_array, known, whole
+from mesolve._support.errors import AccuracyError, MesolveError, ModelError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Curve = Literal["pdf", "cdf", "sf"]
+
+
+class PassageLaw(ABC):
+    """What a solver hands to a `PassageTime`. The survival includes those that never arrive."""
+
+    accuracy: Accuracy
+    probability: float  # of ever arriving; exactly 1 if that is certain
+    scale: float  # any time at which something happens, where searches begin
+
+    @property
+    def never(self) -> float:
+        """1 - probability, which a subclass may know below rounding."""
+        return 1 - self.probability
+
+    @abstractmethod
+    def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
+        """The logarithm of a curve at sorted, distinct, finite times from 0 on.
+
+        With ``relative``, raise where the value has absolute accuracy only.
+        """
+
+    @abstractmethod
+    def moment(self, order: int) -> float:
+        """E[T**order] for order >= 1, given that arrival is certain."""
+
+
+class PassageTime(Result):
+    """The law of a lifetime or first-passage time, used like a frozen ``scipy.stats`` law.
+
+    If arrival is not certain, the time is infinite with the remaining probability. ``error`` is
+    that of ``cdf`` and ``sf``, at any time.
+
+    Examples
+    --------
+    >>> lifetime = ms.first_passage(ms.Polymer(growth=1, hydrolysis=1.1))
+    >>> round(lifetime.mean(), 6), lifetime.sf([10, 100]).round(6)
+    (20.0, array([0.275613, 0.045084]))
+    """
+
+    def __init__(self, law: PassageLaw) -> None:
+        self._law = law
+
+    @property
+    def _accuracy(self) -> Accuracy:  # type: ignore[override]
+        return self._law.accuracy
+
+    @property
+    def probability(self) -> float:
+        """The probability of ever arriving."""
+        return float(self._law.probability)
+
+    def pdf(self, t: ArrayLike) -> Any:
+        """The density."""
+        return np.exp(self._log("pdf", t, relative=False))
+
+    def logpdf(self, t: ArrayLike) -> Any:
+        """The logarithm of the density, also where the density underflows."""
+        return self._log("pdf", t)
+
+    def cdf(self, t: ArrayLike) -> Any:
+        """The probability of having arrived by ``t``."""
+        return np.exp(self._log("cdf", t, relative=False))
+
+    def logcdf(self, t: ArrayLike) -> Any:
+        """The logarithm of ``cdf``, also where that underflows."""
+        return self._log("cdf", t)
+
+    def sf(self, t: ArrayLike) -> Any:
+        """The survival: the probability of not having arrived by ``t``."""
+        return np.exp(self._log("sf", t, relative=False))
+
+    def logsf(self, t: ArrayLike) -> Any:
+        """The logarithm of the survival, also where the survival underflows."""
+        return self._log("sf", t)
+
+    def hazard(self, t: ArrayLike) -> Any:
+        """The rate of arrival among survivors, pdf / sf; 0 where there are none."""
+        logsf = self.logsf(t)
+        if np.any(np.isfinite(logsf) & (logsf < -1e9)):
+            raise AccuracyError("the hazard is lost in rounding where logsf < -1e9; ask earlier")
+        return np.exp(self.logpdf(t) - np.where(np.isfinite(logsf), logsf, 0.0))
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """The time by which a fraction ``q`` has arrived; inf if that many never do."""
+        fractions = float_array("q", q)
+        for bad in fractions[(fractions < 0) | (fractions > 1)][:1]:
+            raise ModelError(f"q must be between 0 and 1, not {bad}")
+        times = np.where(fractions > self.cdf(0.0), np.inf, 0.0)
+        reached = (times > 0) & (fractions < self.probability)
+        # Each half is found from its own tail, which keeps it accurate there.
+        early, late = reached & (fractions <= 0.5), reached & (fractions > 0.5)
+        scale = self._law.scale
+        times[early] = solve_increasing(
+            lambda t: self._log("cdf", t, relative=False), np.log(fractions[early]), scale
+        )
+        times[late] = solve_increasing(
+            lambda t: -self._log("sf", t, relative=False), -np.log1p(-fractions[late]), scale
+        )
+        return times[()]
+
+    def median(self) -> float:
+        """The time by which half have arrived."""
+        return float(self.ppf(0.5))
+
+    def moment(self, order: int) -> float:
+        """The raw moment E[T**order]."""
+        order = whole("order", order)
+        if order == 0:
+            return 1.0
+        return math.inf if self._law.never > 0 else float(self._law.moment(order))
+
+    def mean(self) -> float:
+        """The mean; inf if arrival is not certain."""
+        return self.moment(1)
+
+    def var(self) -> float:
+        """The variance."""
+        second = self.moment(2)
+        return second if math.isinf(second) else max(second - self.mean() ** 2, 0.0)
+
+    def std(self) -> float:
+        """The standard deviation."""
+        return math.sqrt(self.var())
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Any:
+        """Draw times by inversion; ``random_state`` is a seed or a NumPy generator.
+
+        Examples
+        --------
+        >>> ms.first_passage(ms.Polymer(growth=1, hydrolysis=2)).rvs(3, random_state=1).shape
+        (3,)
+        """
+        return self.ppf(np.random.default_rng(random_state).random(size))
+
+    def plot(self, ax: "Axes | None" = None, curve: str = "survival") -> "Axes":
+        """Draw the "survival", "hazard" or "density", until all but 1 in 10,000 have arrived.
+
+        Examples
+        --------
+        >>> ms.first_passage(ms.Polymer(growth=1, hydrolysis=2)).plot(curve="hazard").get_ylabel()
+        'hazard'
+        """
+        curves = {"survival": self.sf, "hazard": self.hazard, "density": self.pdf}
+        known("curve", curve, curves)
+        times = self._grid()
+        values = curves[curve](times)
+        ax = plots.axes(ax)
+        ax.plot(times, values)
+        ax.set(
+            xlabel="time", ylabel=curve, xscale="log" if times[-1] > 1e3 * times[0] else "linear"
+        )
+        if curve == "survival" and values.min() > 0:
+            ax.set_yscale("log")
+        return ax
+
+    def _grid(self, points: int = 200) -> Floats:
+        """Times that span the law."""
+        first, last = self.ppf(self.probability * np.array([1e-3, 1 - 1e-4]))
+        if not 0 < first < last < math.inf:
+            first, last = self._law.scale / 10, self._law.scale * 10
+        return np.geomspace(first, last, points)
+
+    def _log(self, curve: Curve, t: ArrayLike, relative: bool = True) -> Any:
+        times = float_array("t", t)
+        at_infinity = {"pdf": 0.0, "cdf": self.probability, "sf": self._law.never}[curve]
+        with np.errstate(divide="ignore"):
+            result = np.log(
+                np.where(times < 0, float(curve == "sf"), at_infinity), out=times.copy()
+            )
+        inside = (times >= 0) & np.isfinite(times)
+        if inside.any():
+            distinct, place = np.unique(times[inside], return_inverse=True)
+            result[inside] = self._law.log_curve(curve, distinct, relative)[place]
+        return (result if curve == "pdf" else np.minimum(result, 0.0))[()]
+
+    def __repr__(self) -> str:
+        if self._law.never > 0:
+            return self._repr(f"arrives with probability {self.probability:.6g}")
+        try:
+            return self._repr(f"mean {self.mean():.6g}, std {self.std():.6g}")
+        except MesolveError:
+            return self._repr("arrives with probability 1")

@@ -1,0 +1,1 @@
+"""Checks of mesolve against the paper, published references and peers."""
