@@ -1,6 +1,8 @@
 """Settings shared by the tests and the docstring examples."""
 
+import os
 import sys
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -20,3 +22,12 @@ def _names_and_figures(doctest_namespace):
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture
+def data():
+    """The folder of published reference data, which is not ours to ship."""
+    folder = os.environ.get("MESOLVE_DATA")
+    if not folder:
+        pytest.skip("set MESOLVE_DATA to the folder that holds dsmts/ and gardner2011/")
+    return Path(folder)
