@@ -1,0 +1,1 @@
+"""Files in: models from TOML, and measured times from tables."""
