@@ -36,8 +36,8 @@ def decode(raw: bytes, path: FilePath, encoding: str | None = None) -> str:
         raise ModelError(f"unknown encoding {encoding!r}; try 'utf-8' or 'cp1252'") from None
     except UnicodeError as error:
         raise ModelError(f"{path} is not {encoding} text ({error}); save it as UTF-8") from None
-    if _CONTROL.search(text):
-        raise ModelError(f"{path} is not a text file; save it as plain text, in UTF-8")
+    if control := _CONTROL.search(text):
+        raise ModelError(f"{path} holds the control code {control[0]!r}; save it as plain text")
     # Ctrl-Z ends the files of some DOS-era instruments.
     return re.sub("\r*\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
 
@@ -48,7 +48,7 @@ def _marked(raw: bytes) -> str | None:
 
 def _unmarked(raw: bytes) -> str:
     """The likeliest encoding. Code pages agree on digits, so a wrong one can spoil only names."""
-    if b"\0" in raw:
+    if raw.count(0) > len(raw) / 8:
         # In the wrong width or byte order, next to nothing comes out as ASCII.
         return max(_WIDE, key=lambda name: len(re.findall("[ -~]", raw.decode(name, "replace"))))
     for name in ("utf-8", "cp1252"):

@@ -1,0 +1,60 @@
+"""What the text of one cell can mean."""
+
+import re
+import unicodedata
+
+MARKS = (".", ",")
+UNIT = r"(?:[mµμun]?s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|days?|frames?)"
+
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d?\d?(?:[{group}'\u2019\xa0\u202f\u2009]\d\d\d)+)(?:[{mark}]\d*)?"
+        rf"|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    )
+    for mark, group in (MARKS, MARKS[::-1])
+}
+_MISSING = re.compile(r"|nan?|n/a|#n/a|null|none|[-.\u2013\u2014]+", re.IGNORECASE)
+_NEAR_NUMBER = re.compile(
+    rf"[-+<>~≤≥=(\d\s.,:*?)]*\d[\d\s.,:*+?)]*{UNIT}?|[+-]?inf(inity)?|#.*[!?]"
+)
+_FLAGS = {
+    **dict.fromkeys(("1", "true", "t", "yes", "y", "censored"), True),
+    **dict.fromkeys(("0", "false", "f", "no", "n", "uncensored", "observed"), False),
+}
+
+
+def number(cell: str, mark: str) -> float | None:
+    """The value when ``mark`` is the decimal mark, and the other one may group thousands."""
+    if not _NUMBER[mark].fullmatch(cell):
+        return None
+    return float(re.sub(rf"[^\deE+{mark}-]", "", cell).replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    """Whether it stands for a measurement, however badly, and so cannot name a column."""
+    spoilt = is_missing(cell) or _NEAR_NUMBER.fullmatch(cell.lower())
+    return bool(cell and (is_number(cell) or spoilt))
+
+
+def flag(cell: str) -> bool | None:
+    return _FLAGS.get(re.sub(r"[.,]0*$", "", cell.lower()))
+
+
+def folded(name: str) -> str:
+    """A name without what people vary: case, spacing, and the way to write micro."""
+    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", name).casefold()).replace("μ", "u")
+
+
+def same(cell: str, value: object, mark: str) -> bool:
+    """Whether a cell holds the value, as a name or as a number."""
+    text = str(value).strip()
+    amount = number(cell, mark)
+    return folded(cell) == folded(text) or (amount is not None and amount == number(text, "."))
