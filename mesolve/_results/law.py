@@ -1,5 +1,6 @@
 """Laws over states: what a solver hands to a `Distribution`."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
@@ -21,6 +22,7 @@ class Law(ABC):
 
     variables: tuple[str, ...]
     mass: float = 1.0
+    missing: float = 0.0  # the weight that truncation may have left out
     budget: Budget = Budget()
 
     @abstractmethod
@@ -42,12 +44,24 @@ class Law(ABC):
 
     def mean(self, quantity: Expression) -> float:
         values, weights = self.values(quantity)
+        self._require_resolved(np.abs(values), weights)
         return float(values @ weights / survivors(weights))
 
     def var(self, quantity: Expression) -> float:
-        values, weights = self.values(quantity)
-        total = survivors(weights)
-        return float((values - values @ weights / total) ** 2 @ weights / total)
+        centred = Expression("-", (quantity, Expression("number", number=self.mean(quantity))))
+        return max(self.mean(Expression("*", (centred, centred))), 0.0)
+
+    def _require_resolved(self, sizes: Floats, weights: Floats) -> None:
+        """Refuse a mean that leans on states no likelier than those left out."""
+        limit = math.sqrt(self.budget.tol) * (sizes @ weights)
+        if self.missing * sizes.max(initial=0) > limit:
+            order = np.argsort(weights)
+            faint = order[np.cumsum(weights[order]) <= self.missing]
+            if sizes[faint] @ weights[faint] > limit:
+                raise AccuracyError(
+                    "this mean rests on the far tail, beyond what was computed, and may be "
+                    f"infinite; lower tol={self.budget.tol:g}, or ask for a probability"
+                )
 
 
 class Table(Law):

@@ -1,0 +1,81 @@
+"""Inversion of the Laplace transform of a positive function, along a vertical line.
+
+A vertical line never enters the region where the resolvent of a non-normal generator is huge,
+which is what defeats Talbot's contours. Each line passes near the saddle point for its times, so
+that the error is relative to the value even far into a tail.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import erfc
+
+from mesolve._support.arrays import Complexes, Floats
+from mesolve._support.errors import AccuracyError
+
+_PERIOD = 16  # of the Fourier series, in units of the earliest time that shares it
+_DAMPING = 36.0  # later periods alias with the weight exp(-_DAMPING)
+_TERMS = (512, 4096, 32768, 262144)
+_BLOCK = 1 << 20  # entries of the table of phases
+_EPS = np.finfo(np.float64).eps
+
+
+def invert(
+    log_transform: Callable[[Complexes], Complexes], abscissa: float, times: Floats
+) -> tuple[Floats, Floats]:
+    """The logarithms of the function, and of an estimate of its error, at sorted times above 0.
+
+    The transform converges to the right of ``abscissa``, and the function is smooth after 0.
+    """
+    low, high = np.log(0.05) - np.log(times[-1]), np.log(1e6) - np.log(times[0])
+    with np.errstate(all="ignore"):
+        shifts = np.unique(abscissa + np.exp(np.arange(low, high, 0.06)))
+        heights = log_transform(shifts + 0j).real
+        usable = np.isfinite(heights) & (shifts > abscissa)
+        shifts, heights = shifts[usable], heights[usable]
+        if not shifts.size:
+            raise AccuracyError(f"the time {times[0]:g} is beyond the range of double precision")
+        # height + shift * t is convex, and least at the saddle point.
+        turns = np.maximum.accumulate((np.diff(heights) / np.diff(shifts)).clip(max=0))
+        saddle = np.searchsorted(turns, -times)
+        least = heights[saddle] + shifts[saddle] * times
+
+        result = np.empty((2, len(times)))
+        first = 0
+        while first < len(times):
+            near = slice(first, np.searchsorted(times, 2 * times[first], side="right"))
+            shift = shifts[saddle[first]]
+            excess = heights[saddle[first]] + shift * times[near] - least[near]
+            group = slice(first, first + max(1, np.count_nonzero(excess <= 2)))
+            result[:, group] = _series(log_transform, shift, times[group])
+            first = group.stop
+    return result[0], result[1]
+
+
+def _series(
+    log_transform: Callable[[Complexes], Complexes], shift: float, times: Floats
+) -> tuple[Floats, Floats]:
+    period = _PERIOD * times[0]
+    line = shift + _DAMPING / period
+    phases = np.exp(2j * np.pi * times / period)
+    for terms in _TERMS:
+        k = np.arange(terms)
+        logs = log_transform(line + 2j * np.pi * k / period)
+        scale = logs[0].real
+        coefficients = np.exp(logs - scale)
+        coefficients[0] /= 2
+        # Smooth windows sum a series that converges slowly; two widths show the error of that.
+        windows = erfc(12 * (k[:, None] / (terms * np.array([1, 0.75])) - 0.5)) / 2
+        weighted = coefficients[:, None] * windows
+        blocks = np.array_split(phases, 1 + len(times) * terms // _BLOCK)
+        sums = np.concatenate(
+            [np.vander(b, terms, increasing=True) @ weighted for b in blocks]
+        ).real
+        rounding = _EPS * (30 + abs(scale)) * np.linalg.norm(weighted[:, 0])
+        cut = np.abs(sums[:, 0] - sums[:, 1])
+        if np.all(cut <= 100 * rounding):
+            break
+    if not np.isfinite(sums).all():
+        raise AccuracyError(f"the time {times[0]:g} is beyond the range of double precision")
+    factor = scale + line * times + np.log(2 / period)
+    return factor + np.log(sums[:, 0].clip(min=0)), factor + np.log(cut + rounding)

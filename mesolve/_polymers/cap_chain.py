@@ -1,0 +1,211 @@
+"""The cap on its own, which is a Markov chain, and the moments of the body that close on it.
+
+The body is d = length - cap. Its binomial moments E[C(d, j)] are the Taylor coefficients of
+E[z**d] at z = 1, so every recurrence below has positive terms only. Arrays are indexed [j, cap].
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mesolve._linalg.jit import kernel
+from mesolve._models.polymer import Polymer
+from mesolve._support.arrays import Complexes, Floats
+from mesolve._support.budget import Budget
+
+NEGLIGIBLE = 1e-18  # the share of the lifetime that caps beyond the range may hold
+
+
+class Rates(NamedTuple):
+    """A polymer's rates as kernels take them; ``shrinkage`` is inf where the end is at once."""
+
+    growth: float
+    unbinding: float
+    hydrolysis: float
+    random: float
+    shrinkage: float
+
+    @classmethod
+    def of(cls, polymer: Polymer) -> "Rates":
+        hydrolysis = polymer.hydrolysis, polymer.random_hydrolysis
+        return cls(polymer.growth, polymer.unbinding, *hydrolysis, polymer.shrinkage or math.inf)
+
+    @property
+    def has_body(self) -> bool:
+        return self.hydrolysis > 0 or self.random > 0
+
+
+def time_left(polymer: Polymer, length: Any, cap: Any) -> Any:
+    """A bound on the expected remaining lifetime, for a polymer that has a steady state."""
+    rates = Rates.of(polymer)
+    capped = cap / polymer._drift if polymer._drift > 0 else math.inf
+    if rates.random:
+        # Any cap of 2 or more is lost at the rate `random`; a cap of 1 is soon left.
+        capped = np.minimum(capped, 2 / rates.random + 2 / (rates.growth + polymer._cap_loss))
+    return capped + (length + rates.growth * capped) / rates.shrinkage
+
+
+def occupation(polymer: Polymer, budget: Budget, order: int) -> tuple[Floats, Floats]:
+    """The time that one polymer spends at each cap, weighted by C(body, j) for j up to ``order``.
+
+    Also returns E[C(length, j)] when the cap is lost. The range of caps grows until the time
+    beyond it is provably `NEGLIGIBLE`.
+    """
+    rates = Rates.of(polymer)
+    rows = 1 + max(order, rates.has_body)
+    reach = 32.0
+    if rates.growth and not rates.random:
+        reach = 4 + (50 + 5 * order * rates.has_body) / math.log1p(polymer._drift / rates.growth)
+    while True:
+        top = polymer.nucleus + reach
+        instead = "the range of caps grows as the drift nears zero; the lifetime can be had"
+        budget.check_memory(8 * top * (rows + 2 + rows * rates.has_body), "the cap chain", instead)
+        times = np.zeros((rows, int(top) + 1))
+        times[0, polymer.nucleus] = 1
+        flux = occupy(rates, times)
+        body = times[1, -1] / times[0, -1] if rates.has_body and times[0, -1] else 0.0
+        beyond = rates.growth * times[0, -1] * time_left(polymer, top + 1 + body, top + 1)
+        # Higher moments lean on the tail more.
+        if beyond <= NEGLIGIBLE * times[0].sum() * 0.1 ** (order * bool(rates.random)):
+            return times[: order + 1], flux[: order + 1]
+        reach *= 1.5
+
+
+def occupy(rates: Rates, moments: Floats) -> Floats:
+    """Turn a source into its occupation times, in place; return the flux out at cap 0."""
+    inflow = np.zeros(moments.shape if rates.has_body else (len(moments), 1))
+    for j in range(len(moments) if rates.has_body else 1):
+        source = moments[j].copy() if j else moments[0]
+        if j:
+            moments[j] = 0
+            _hydrolyse(moments[: j + 1], moments.shape[1], rates.hydrolysis, rates.random, inflow)
+            moments[j] = source + inflow[j]
+        _eliminate(rates, 0.0, moments[j])
+    if rates.has_body:
+        _hydrolyse(moments, moments.shape[1], rates.hydrolysis, rates.random, inflow)
+    flux: Floats = inflow[:, 0] + rates.unbinding * moments[:, 1]
+    return flux
+
+
+@kernel
+def _hydrolyse(moments: Floats, size: int, hydrolysis: float, random: float, out: Floats) -> None:
+    """The inflow by hydrolysis to each cap below ``size``. Each monomer joins the body."""
+    rows = len(moments)
+    for j in range(rows):
+        inflow, own, lower = out[j], moments[j, 1:], moments[j - 1, 1:]
+        carried = hydrolysis if j else 0.0
+        for x in range(size - 1):
+            inflow[x] = hydrolysis * own[x] + carried * lower[x]
+        inflow[size - 1] = 0.0
+    if random:
+        above = np.zeros(rows + 1)  # all larger caps, moved down to this one; [-1] stays 0
+        for x in range(size - 2, -1, -1):
+            for j in range(rows - 1, -1, -1):
+                far = above[j] + above[j - 1]
+                out[j, x] += random * far
+                above[j] = far + moments[j, x + 1] + (moments[j - 1, x + 1] if j else 0.0)
+
+
+@kernel
+def _eliminate(rates: Rates, s: Any, values: NDArray[Any]) -> tuple[Any, Any, bool]:
+    """Turn a source into occupation times discounted at ``s``, in place, from the top cap down.
+
+    Each hydrolysed monomer will later take one step of shrinkage. Only the total time matters,
+    so that step is taken at once: a factor z. Pivots are sums of losses, as in GTH elimination.
+    Returns the transforms of the flux out and of the survival, and whether they converge.
+    """
+    growth, unbinding, hydrolysis, random, shrinkage = rates
+    size, zero = len(values), 0 * s
+    pause = zero + (1 / (shrinkage + s) if shrinkage < np.inf else 0.0)
+    z = zero + (shrinkage * pause if shrinkage < np.inf else 1.0)
+    # reach[x] = z + ... + z**x, and hold[x] is the time spent for each unit of time at cap x.
+    tabled = size if random else 1
+    reach, hold = np.full(tabled, zero), np.full(tabled, 1 + hydrolysis * pause)
+    for x in range(1, tabled):
+        reach[x] = z * (1 + reach[x - 1])
+        hold[x] = hold[x - 1] + (random * pause * (1 + reach[x - 1]) if x > 1 else zero)
+
+    ratio = np.empty_like(values)
+    lost, above = zero + growth, zero  # per unit at this cap: lost higher up; sum of z**j above
+    offset = offset_above = last_above = zero  # the parts that the source adds
+    converges = True
+    for x in range(size - 1, 0, -1):
+        i = min(x, tabled - 1)
+        pivot = s + unbinding + hydrolysis + lost + random * (x - 1 + reach[i] * above)
+        if not pivot.real > 0:
+            converges = False
+            pivot = pivot if pivot != 0 else zero + np.nan
+        inverse = 1 / pivot
+        far = z * (last_above * offset + offset_above)
+        offset_above = z * offset + far
+        offset = (values[x] + (unbinding + hydrolysis * z) * offset + random * far) * inverse
+        values[x], ratio[x] = offset, growth * inverse
+        lost = ratio[x] * (s * hold[i] + lost)
+        last_above, above = above, z * ratio[x] * (1 + above)
+
+    values[0] = survival = direct = zero
+    power = z
+    for x in range(1, size):
+        values[x] += ratio[x] * values[x - 1]
+        survival += hold[min(x, tabled - 1)] * values[x]
+        direct += power * values[x] if x > 1 else zero
+        power *= z
+    return (unbinding + hydrolysis * z) * values[1] + random * direct, survival, converges
+
+
+@kernel
+def transforms(rates: Rates, nucleus: int, top: int, s: Complexes) -> tuple[Complexes, Floats]:
+    """The Laplace transforms of the lifetime's density and survival, with caps up to ``top``.
+
+    Also returns the share of the occupation at the top cap, which is NaN where s is real and
+    the transforms diverge.
+    """
+    result, edge = np.empty((2, len(s)), np.complex128), np.empty(len(s))
+    values = np.empty(top + 1, np.complex128)
+    for i in range(len(s)):
+        values[:] = 0
+        values[nucleus] = 1
+        result[0, i], result[1, i], converges = _eliminate(rates, s[i], values)
+        edge[i] = abs(values[top]) / abs(result[1, i]) if converges else np.nan
+    return result, edge
+
+
+@kernel
+def advance(
+    steps: Rates, top: int, source: Floats, weights: Floats, given: Floats, allowance: float
+) -> tuple[Floats, float]:
+    """For each weight, state <- P state + weight * source, where P jumps with chances ``steps``.
+
+    A step drops the top caps that hold up to ``allowance``, and any above ``top``. Returns the
+    new state and the probability dropped.
+    """
+    growth, unbinding, hydrolysis, random, _ = steps
+    size, dropped = given.shape[1], 0.0
+    state = np.zeros((len(source), max(size, source.shape[1]) + len(weights) + 2))
+    for j in range(len(given)):
+        for x in range(size):
+            state[j, x] = given[j, x]
+    inflow, stay = np.zeros_like(state), np.zeros(state.shape[1])
+    for i in range(len(stay)):
+        stay[i] = max(1 - (growth + unbinding + hydrolysis + random * i), 0.0)  # for cap i + 1
+    for weight in weights:
+        size = max(size + 1, source.shape[1] if weight else 0)
+        _hydrolyse(state, size, hydrolysis, random, inflow)
+        for j in range(len(state)):
+            new, added = inflow[j, 1:], source[j, 1:]
+            below, own, above = state[j], state[j, 1:], state[j, 2:]
+            for i in range(size - 1):
+                new[i] += growth * below[i] + stay[i] * own[i] + unbinding * above[i]
+            for i in range(len(added) if weight else 0):
+                new[i] += weight * added[i]
+            for i in range(size - 1):
+                own[i] = new[i] if new[i] > 1e-300 else 0.0  # subnormal numbers are slow
+        spent = 0.0
+        while size > 1 and (spent + state[0, size - 1] <= allowance or size - 1 > top):
+            size -= 1
+            spent += state[0, size]
+            state[:, size] = 0.0
+        dropped += spent
+    return state[:, :size].copy(), dropped

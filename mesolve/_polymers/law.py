@@ -1,0 +1,87 @@
+"""A polymer's law, which answers from the cap chain wherever that is exact."""
+
+from abc import abstractmethod
+from itertools import zip_longest
+
+import numpy as np
+from scipy.special import factorial, stirling2
+
+from mesolve._models.expression import Expression
+from mesolve._models.polymer import VARIABLES
+from mesolve._results.law import Law, evaluate_on, survivors
+from mesolve._support.arrays import Floats
+
+_MAX_DEGREE = 12
+
+
+class PolymerLaw(Law):
+    variables = VARIABLES
+
+    @abstractmethod
+    def moments(self, order: int) -> Floats:
+        """The weight of each cap times C(body, j), indexed [j, cap]; missing rows are zero."""
+
+    def marginal(self, name: str) -> Floats:
+        return self.moments(0)[0] if name == "cap" else super().marginal(name)
+
+    def values(self, quantity: Expression) -> tuple[Floats, Floats]:
+        if len(quantity.names) > 1:
+            return super().values(quantity)
+        (name,) = quantity.names or {"cap"}
+        weights = self.marginal(name)
+        return evaluate_on(quantity, {name: np.arange(len(weights))}, weights)
+
+    def mean(self, quantity: Expression) -> float:
+        degree = _degree(quantity)
+        if degree > _MAX_DEGREE or "length" not in quantity.names:
+            return super().mean(quantity)
+        moments = self.moments(degree)
+        caps = np.arange(moments.shape[1], dtype=np.float64)
+        with np.errstate(all="ignore"):
+            total = 0.0
+            for power, coefficient in enumerate(_in_powers_of_body(quantity, caps)):
+                j = np.arange(min(power + 1, len(moments)))
+                weights = (factorial(j) * stirling2(power, j)) @ moments[j]
+                total += np.where(weights > 0, coefficient, 0.0) @ weights
+        # The general way says where a quantity is undefined.
+        return (
+            float(total / survivors(moments[0])) if np.isfinite(total) else super().mean(quantity)
+        )
+
+
+def _degree(node: Expression) -> int:
+    """The degree as a polynomial in the length, or a large number if it is none."""
+    if "length" not in node.names:
+        return 0
+    degrees = [_degree(arg) for arg in node.args]
+    if node.op in ("name", "+", "-", "neg"):
+        return max(degrees, default=1)
+    if node.op == "*" or (node.op == "/" and not degrees[1]):
+        return sum(degrees)
+    if node.op == "**" and node.args[1].op == "number" and node.args[1].number in range(1, 100):
+        return degrees[0] * int(node.args[1].number)
+    return _MAX_DEGREE + 1
+
+
+def _in_powers_of_body(node: Expression, caps: Floats) -> list[Floats]:
+    """The coefficients, for each cap, of a polynomial in the length written in length - cap."""
+    if "length" not in node.names:
+        return [node.evaluate({"cap": caps})]
+    if node.op == "name":
+        return [caps, np.ones(())]
+    left, right = (_in_powers_of_body(arg, caps) for arg in (node.args[0], node.args[-1]))
+    if node.op == "neg":
+        return [-a for a in left]
+    if node.op in ("+", "-"):
+        sign = 1 if node.op == "+" else -1
+        return [a + sign * b for a, b in zip_longest(left, right, fillvalue=np.zeros(()))]
+    if node.op == "/":
+        return [a / right[0] for a in left]
+    product = left
+    for factor in [right] if node.op == "*" else [left] * (int(right[0]) - 1):
+        terms: list[Floats] = [np.zeros(())] * (len(product) + len(factor) - 1)
+        for i, a in enumerate(product):
+            for j, b in enumerate(factor):
+                terms[i + j] = terms[i + j] + a * b
+        product = terms
+    return product

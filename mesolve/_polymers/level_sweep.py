@@ -1,0 +1,159 @@
+"""Steady occupation times, one level of the body d = length - cap at a time.
+
+The body never shortens under a cap, so the generator is block triangular in d, and each diagonal
+block is the same tridiagonal matrix. What is left out is a flux into known states, and the time
+that it would go on to live is bounded, so the error is too.
+"""
+
+import math
+
+import numpy as np
+
+from mesolve._linalg.jit import CHUNK, kernel
+from mesolve._models.polymer import Polymer
+from mesolve._polymers.cap_chain import Rates, time_left
+from mesolve._support.arrays import Floats, Ints
+from mesolve._support.budget import Budget
+from mesolve._support.errors import AccuracyError
+from mesolve._support.progress import progress
+
+_INSTEAD = "moments, the cap law and the lifetime can be had"
+
+
+def sweep_levels(
+    polymer: Polymer, lifetime: float, moments: Floats, budget: Budget, joint: bool
+) -> tuple[Floats, Ints, Floats]:
+    """The length law and, if ``joint``, the states and their probabilities, to ``budget.aim()``.
+
+    ``moments`` are the steady ones to order 2, which tell the size beforehand.
+    """
+    rates, aim = Rates.of(polymer), budget.aim()
+    caps = np.arange(moments.shape[1])
+    mean, pairs = moments[1:2].sum(), moments[2:3].sum()
+    spread = math.sqrt(max(2 * pairs + mean - mean**2, 0))
+    levels = 2 + mean + 2 * spread * math.log(1 / aim)
+    width = np.count_nonzero(np.cumsum(moments[0, ::-1]) > aim) + 8
+    what, instead = "the length law", _INSTEAD
+    if joint:
+        what, instead = "the joint law", "both marginals, moments and the lifetime can be had"
+
+    def check(levels: float, states: float) -> None:
+        budget.check_memory(32 * (levels + len(caps) + states * joint), what, instead)
+        budget.check_work(states, what, instead)
+
+    check(levels, levels * width)
+    factors = _factor(rates, len(caps))
+    # The time left at (d + x, x) is at most left[x] + d / shrinkage.
+    left = time_left(polymer, caps + 1, caps + 1)
+    by_length = np.zeros((3, int(levels) + len(caps)))  # finished levels, the last one, cap loss
+    room = int(levels * (1.25 * width + len(caps) / 64) + len(caps)) * joint
+    states, weights = np.empty((room, 2), np.int64), np.empty(room)
+    level, top, count, missing, pending = 0, polymer.nucleus + 1, 0, 0.0, math.inf
+    with progress(what, levels) as advance:
+        while pending > aim / 2:
+            batch = max(1, min(int(max(levels, level) / 64), CHUNK // len(caps)))
+            check(level + batch, count + batch * top)
+            if (short := level + batch + len(caps) + 1 - by_length.shape[1]) > 0:
+                by_length = np.pad(by_length, ((0, 0), (0, short + level)))
+            if joint and (short := count + batch * len(caps) - len(weights)) > 0:
+                states = np.pad(states, ((0, short + count // 2), (0, 0)))
+                weights = np.pad(weights, (0, short + count // 2))
+            # Each level may drop its share of half the aim; the shares sum to 1.
+            d = np.arange(level, level + batch) + 1 + mean
+            allowances = aim / 2 * (1 + mean) / (d * (d + 1))
+            source = (polymer.nucleus, 1 / lifetime if level == 0 else 0.0)
+            top, count, lost = _sweep(
+                rates,
+                factors,
+                left,
+                source,
+                level,
+                allowances,
+                top,
+                by_length,
+                states,
+                weights,
+                count,
+            )
+            level, missing = level + batch, missing + lost
+            done, last = by_length[:2, level : level + top]
+            flux = rates.hydrolysis * last + rates.random * (caps[:top] + 1) * (done + last)
+            pending = flux @ (left[:top] + level / rates.shrinkage)
+            advance(batch)
+    if missing + pending > aim:
+        raise AccuracyError(f"{what} misses {missing + pending:.2g}; raise tol={budget.tol:g}")
+
+    lengths: Floats = by_length[0, : level + top] + by_length[1, : level + top]
+    states, weights = states[:count], weights[:count]
+    if polymer.shrinkage and level > 1:
+        shrinking = np.cumsum(by_length[2, level - 1 : 0 : -1])[::-1] / polymer.shrinkage
+        lengths[1:level] += shrinking
+        if joint:
+            bare = np.column_stack([np.arange(1, level), np.zeros(level - 1, np.int64)])
+            states, weights = np.concatenate([states, bare]), np.concatenate([weights, shrinking])
+    return lengths, states, weights
+
+
+@kernel
+def _factor(rates: Rates, size: int) -> Floats:
+    """The reciprocal pivots of one level, from cap 1 up, so that they serve any top cap."""
+    inverse = np.zeros(size)
+    escape = 1.0  # the chance that a step down never returns within this level
+    for x in range(1, size):
+        loss = rates.hydrolysis + rates.random * (x - 1) + rates.unbinding * escape
+        inverse[x] = 1 / (rates.growth + loss)
+        escape = loss * inverse[x]
+    return inverse
+
+
+@kernel
+def _sweep(
+    rates: Rates,
+    inverse: Floats,
+    left: Floats,
+    source: tuple[int, float],
+    first: int,
+    allowances: Floats,
+    top: int,
+    by_length: Floats,
+    states: Ints,
+    weights: Floats,
+    count: int,
+) -> tuple[int, int, float]:
+    """Solve a level for each allowance. Returns the top cap, the states, and the time missed."""
+    growth, unbinding, hydrolysis, random, shrinkage = rates
+    up, down = growth * inverse, unbinding * inverse
+    missing = 0.0
+    for d in range(first, first + len(allowances)):
+        # Indexed from length d, these are indexed by the cap of this level.
+        done, last = by_length[0, d:], by_length[1, d:]
+        by_length[2, d] = hydrolysis * last[0] + random * done[0]
+        top = max(top - 1, 1)
+        for x in range(top + 1):
+            inflow = hydrolysis * last[x] + random * done[x]
+            done[x] += last[x]
+            last[x] = inflow * inverse[x]
+        if d == 0:
+            last[source[0]] = source[1] * inverse[source[0]]
+        value = 0.0
+        for x in range(top + 1):
+            value = last[x] + up[x] * value
+            last[x] = value
+        while True:
+            leak = growth * value * (left[top] + d / shrinkage)
+            if leak <= allowances[d - first] or top == len(inverse) - 1:
+                break
+            top += 1
+            value *= up[top]
+            last[top] = value
+        missing += leak
+        for x in range(top - 1, 0, -1):
+            value = last[x] + down[x] * value
+            last[x] = value
+        by_length[2, d] += unbinding * value
+        if len(weights):
+            for x in range(1, top + 1):
+                states[count + x - 1, 0], states[count + x - 1, 1] = d + x, x
+                weights[count + x - 1] = last[x]
+        count += top
+    return top, count, missing

@@ -1,0 +1,183 @@
+"""The law of a polymer's lifetime."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln, logsumexp, roots_laguerre, roots_legendre
+
+from mesolve._linalg.bessel import log_reduced_bessel
+from mesolve._linalg.laplace import invert
+from mesolve._models.polymer import Polymer
+from mesolve._polymers.lifetime_transform import LifetimeTransform
+from mesolve._results.passage import Curve, PassageLaw
+from mesolve._results.result import Accuracy
+from mesolve._support.arrays import Complexes, Floats
+from mesolve._support.budget import Budget
+from mesolve._support.errors import AccuracyError
+
+_LEGENDRE, _LAGUERRE = roots_legendre(12), roots_laguerre(32)
+_INVERSION_ERROR = 1e-12  # what rounding leaves of an inverted transform
+
+
+def lifetime_law(polymer: Polymer, budget: Budget) -> PassageLaw:
+    plain = not (polymer.random_hydrolysis or (polymer.shrinkage and polymer.hydrolysis))
+    return (BesselLifetime if plain else InvertedLifetime)(polymer, budget)
+
+
+class Lifetime(PassageLaw):
+    """What all variants share: the chance of an end, and moments from the transform."""
+
+    def __init__(self, polymer: Polymer, budget: Budget) -> None:
+        self.polymer, self.budget = polymer, budget
+        self.transform = LifetimeTransform(polymer, budget)
+        self.scale = 1 / (polymer.growth + polymer._cap_loss + polymer.random_hydrolysis)
+        self._log_probability = 0.0
+        if polymer._drift < 0 and not polymer.random_hydrolysis:
+            odds = -polymer._drift / polymer._cap_loss if polymer._cap_loss else math.inf
+            self._log_probability = -polymer.nucleus * math.log1p(odds)
+        self.probability = math.exp(self._log_probability)
+
+    @property
+    def never(self) -> float:
+        return abs(math.expm1(self._log_probability))
+
+    def moment(self, order: int) -> float:
+        """A Taylor coefficient of the survival's transform, by Cauchy's integral."""
+        if self.polymer._drift == 0 and not self.polymer.random_hydrolysis:
+            return math.inf
+        self.budget.check_work(1e3 * order, "this moment")
+        power = order - 1
+        radii = self.transform.decay_rate / 2 * np.geomspace(1, 1e-12, 150)
+        with np.errstate(all="ignore"):
+            heights = self.transform.log_survival(-radii + 0j).real
+            best = np.nanargmin(heights - power * np.log(radii))
+            circle = np.exp(2j * np.pi * np.arange(64 + 4 * power) / (64 + 4 * power))
+            values = np.exp(self.transform.log_survival(-radii[best] * circle) - heights[best])
+            share = float(np.mean(values / circle**power).real)
+            if not share > 1e-6:
+                raise AccuracyError(f"moment {order} is lost in rounding; try method='sparse'")
+            scale = gammaln(order + 1) + heights[best] - power * np.log(radii[best])
+            return float(share * np.exp(scale))
+
+
+class BesselLifetime(Lifetime):
+    r"""The cap as a plain random walk, up at p and down at q, from n.
+
+    .. math:: f(t) = (n / t) (q / p)^{n/2} e^{-(p + q) t} I_n(2 t \sqrt{p q})
+
+    The tails are Gauss rules on panels. f is a convolution of n completely monotone densities,
+    so |f(t)| <= f(Re t) / cos(arg t)**(n - 1), and |d log f / dt| <= decay + (n + 2) / t. Panels
+    span 2 in each term of that, which puts the rules' error below rounding.
+    Times are in units of 1 / (p + q) inside.
+    """
+
+    def __init__(self, polymer: Polymer, budget: Budget) -> None:
+        super().__init__(polymer, budget)
+        self.accuracy = Accuracy("closed form", budget.aim(), certified=True)
+        self._up, self._down = polymer.growth * self.scale, polymer._cap_loss * self.scale
+        roots = math.sqrt(self._up) + math.sqrt(self._down)
+        self._decay = (polymer._drift * self.scale / roots) ** 2
+
+    def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
+        with np.errstate(divide="ignore", over="ignore"):
+            t = np.minimum(times / self.scale, 1e300)
+            if curve == "pdf":
+                return self._log_density(t) - math.log(self.scale)
+            before, after = self._log_parts(t)
+            after = np.logaddexp(after, np.log(self.never))
+            own, other = (before, after) if curve == "cdf" else (after, before)
+            return np.where(other < -1, np.log1p(-np.exp(np.minimum(other, 0))), own)
+
+    def _log_density(self, t: Floats) -> Floats:
+        n = self.polymer.nucleus
+        bessel = log_reduced_bessel(n, 2 * t * math.sqrt(self._up * self._down))
+        rise = (n - 1) * np.log(t) if n > 1 else 0.0
+        logs: Floats = math.log(n) + n * np.log(self._down) + rise - self._decay * t + bessel
+        return logs
+
+    def _log_parts(self, t: Floats) -> tuple[Floats, Floats]:
+        """The integrals of the density before and after each time."""
+        edges, heads, tails = self._table
+        inner = t.clip(edges[0], edges[-1])
+        panel = np.searchsorted(edges, inner).clip(1)
+        before = np.logaddexp(heads[panel - 1], self._log_panels(edges[panel - 1], inner))
+        after = np.logaddexp(tails[panel], self._log_panels(inner, edges[panel]))
+        early, late = t < edges[0], t > edges[-1]
+        before[early], after[late] = self._log_head(t[early]), self._log_tail(t[late])
+        return before, after
+
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats, Floats]:
+        """Panels from where the density is a power to where it is nearly an exponential."""
+        n, first = self.polymer.nucleus, 1e-17
+        last = (30 + 2 * n) / self._decay if self._decay > 1e-250 else 1e20 * n**2
+        count = math.ceil((n + 2) / 2 * math.log(last / first))
+        self.budget.check_memory(1500 * count, "the lifetime", "its density can be had")
+        edges = np.union1d(np.geomspace(first, last, count), np.linspace(0, last, 16 + n)[1:])
+        panels = self._log_panels(edges[:-1], edges[1:])
+        heads = np.logaddexp.accumulate(np.append(self._log_head(edges[:1]), panels))
+        tails = np.logaddexp.accumulate(np.append(self._log_tail(edges[-1:]), panels[::-1]))
+        return edges, heads, tails[::-1]
+
+    def _log_panels(self, left: Floats, right: Floats) -> Floats:
+        half = (right - left) / 2
+        logs = self._log_density((left + half)[:, None] + half[:, None] * _LEGENDRE[0])
+        return np.asarray(np.log(half) + logsumexp(logs + np.log(_LEGENDRE[1]), axis=1))
+
+    def _log_head(self, t: Floats) -> Floats:
+        return self._log_density(t) + np.log(t / self.polymer.nucleus)
+
+    def _log_tail(self, t: Floats) -> Floats:
+        if self._decay <= 1e-250:
+            return self._log_density(t) + np.log(2 * t)  # the density falls as t**-1.5
+        nodes, weights = _LAGUERRE
+        logs = self._log_density(t[:, None] + nodes / self._decay) + nodes + np.log(weights)
+        return np.asarray(logsumexp(logs, axis=1) - math.log(self._decay))
+
+
+class InvertedLifetime(Lifetime):
+    """Random hydrolysis or shrinkage: the transform, inverted at a cost free of stiffness."""
+
+    def __init__(self, polymer: Polymer, budget: Budget) -> None:
+        super().__init__(polymer, budget)
+        if budget.tol < _INVERSION_ERROR:
+            raise AccuracyError(
+                f"this lifetime can be had to tol={_INVERSION_ERROR:g}, not {budget.tol:g}"
+            )
+        error = max(budget.aim(), _INVERSION_ERROR)
+        self.accuracy = Accuracy("Laplace inversion", error, certified=False)
+
+    def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
+        at_zero = {"pdf": self._first_rate(), "cdf": 0.0, "sf": 1.0}[curve]
+        result = np.full(len(times), math.log(at_zero) if at_zero else -math.inf)
+        later = times > 0
+        if not later.any():
+            return result
+        t, abscissa = times[later], -self.transform.decay_rate
+        if curve == "pdf":
+            logs, errors = invert(self.transform.log_density, abscissa, t)
+        elif curve == "sf":
+            logs, errors = invert(self.transform.log_survival, 0.0 if self.never else abscissa, t)
+        else:
+            logs, errors = invert(self._log_cumulative, 0.0, t)
+        wrong = errors + (np.log(t) if curve == "pdf" else 0.0) > math.log(self.accuracy.error)
+        if relative:
+            wrong |= errors > logs + np.log(1e-7 * np.abs(logs).clip(1, 1e6))
+        if wrong.any():
+            raise AccuracyError(
+                f"the {curve} at time {t[wrong][0]:g} is lost in rounding; raise tol, or try "
+                "method='sparse'"
+            )
+        result[later] = logs
+        return result
+
+    def _log_cumulative(self, s: Complexes) -> Complexes:
+        return self.transform.log_density(s) - np.log(s)
+
+    def _first_rate(self) -> float:
+        """The rate of ending in one jump from birth."""
+        polymer = self.polymer
+        if polymer.nucleus == 1:
+            return polymer.unbinding if polymer.shrinkage else polymer._cap_loss
+        return 0.0 if polymer.shrinkage else polymer.random_hydrolysis

@@ -1,0 +1,90 @@
+"""The Laplace transform of a polymer's lifetime, and where it converges."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expm1, log1p
+
+from mesolve._models.polymer import Polymer
+from mesolve._polymers.cap_chain import Rates, transforms
+from mesolve._support.arrays import Bools, Complexes, Floats
+from mesolve._support.budget import Budget
+
+
+class LifetimeTransform:
+    """In closed form without random hydrolysis, and otherwise by elimination on the cap chain."""
+
+    def __init__(self, polymer: Polymer, budget: Budget) -> None:
+        self.polymer, self.rates, self.budget = polymer, Rates.of(polymer), budget
+        self._top = polymer.nucleus + 32
+
+    @cached_property
+    def decay_rate(self) -> float:
+        """The density's transform converges for Re s > -decay_rate. Settles the range of caps."""
+        while True:
+            low, high = 1e-300, self.rates.growth + self.polymer._cap_loss + self.rates.random
+            high = min(high, self.rates.shrinkage) if self.rates.has_body else high
+            while high > low * (1 + 1e-14):
+                trials = np.geomspace(low, high, 6)
+                last = np.count_nonzero(np.logical_and.accumulate(self._converges(-trials[1:-1])))
+                low, high = float(trials[last]), float(trials[last + 1])
+            if not self.rates.random:
+                return low
+            # Long survivors have the largest caps, so a range that holds them holds all.
+            edge = self._eliminated(np.array([-low * (1 - 1e-6), 0j]))[1]
+            if self.rates.growth * edge.max() <= 1e-20 * low:
+                return low
+            self._top += self._top // 2
+            self.budget.check_memory(100 * self._top, "the cap chain")
+            self.budget.check_work(1e5 * self._top, "the lifetime")
+
+    def log_density(self, s: Complexes) -> Complexes:
+        if self.rates.random:
+            return np.log(self._eliminated(s)[0][0])
+        # The cap falls by one, `nucleus` times over; `fall` is the transform for one.
+        growth, unbinding, hydrolysis, _, _ = self.rates
+        drift, total = self.polymer._drift, growth + self.polymer._cap_loss + s
+        pause, square = self._pause(s), self._discriminant(s)
+        root = total * np.sqrt(square)
+        fall = 2 * (unbinding + hydrolysis / (1 + s / self.rates.shrinkage)) / (total + root)
+        rest = np.where(
+            (drift + s).real >= 0,
+            2 * s * (1 + hydrolysis * pause) / (drift + s + root),
+            (root - drift - s) / (2 * growth),
+        )  # 1 - fall, without cancellation
+        logs = np.where(np.abs(rest) < 0.5, log1p(-rest), np.log(fall))
+        return self.polymer.nucleus * logs
+
+    def log_survival(self, s: Complexes) -> Complexes:
+        if self.rates.random:
+            return np.log(self._eliminated(s)[0][1])
+        s = np.where(s == 0, 1e-30 * self.decay_rate, s)
+        logs = self.log_density(s)
+        large = logs.real > 0
+        factor = np.where(large, expm1(-logs), -expm1(logs))
+        result: Complexes = np.log(factor / s) + np.where(large, logs, 0)
+        return result
+
+    def _pause(self, s: Complexes) -> Complexes:
+        """The transform of the survival of one step of shrinkage."""
+        shrinks = self.rates.has_body and self.polymer.shrinkage
+        return 1 / (self.rates.shrinkage + s) if shrinks else 0 * s
+
+    def _discriminant(self, s: Complexes) -> Complexes:
+        """Of the quadratic for the fall by one, scaled to have a positive real part."""
+        growth, total = self.rates.growth, self.rates.growth + self.polymer._cap_loss + s
+        delay = s / total * (1 + self.rates.hydrolysis * self._pause(s))
+        return ((self.polymer._drift + s) / total) ** 2 + 4 * growth / total * delay
+
+    def _converges(self, s: Floats) -> Bools:
+        if self.rates.random:
+            return np.isfinite(self._eliminated(s + 0j)[1])
+        with np.errstate(all="ignore"):
+            square = self._discriminant(s + 0j).real
+        return (square >= 0) & (square < math.inf)
+
+    def _eliminated(self, s: Complexes) -> tuple[Complexes, Floats]:
+        pieces = np.array_split(s, 1 + len(s) * self._top // (1 << 22))
+        parts = [transforms(self.rates, self.polymer.nucleus, self._top, s) for s in pieces]
+        return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])

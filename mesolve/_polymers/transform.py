@@ -1,0 +1,69 @@
+"""The steady length law without random hydrolysis, from its generating function by one FFT."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from mesolve._models.polymer import Polymer
+from mesolve._support.arrays import Floats
+from mesolve._support.budget import Budget
+from mesolve._support.progress import progress
+
+_BLOCK = 4096  # frequencies at a time, which stay in the cache
+
+
+def length_law(polymer: Polymer, lifetime: float, budget: Budget) -> Floats:
+    """The law to ``budget.aim()``: the tail beyond the FFT is both missing and aliased."""
+    with np.errstate(all="ignore"):
+        # Chernoff: P(L >= size) <= G(z) / z**size at any z > 1 where G converges.
+        excess = np.geomspace(1e-20, 1e3, 1200)
+        values = _generating_function(polymer, -excess) / lifetime
+        sizes = (np.log(values) - math.log(budget.aim() / 2)) / np.log1p(excess)
+        diverged = np.logical_or.accumulate(~np.isfinite(sizes))
+    needed = max(sizes[~diverged].min(initial=math.inf), polymer.nucleus + 1)
+    budget.check_memory(32 * needed, "the length law", "its moments and the lifetime can be had")
+    size = fft.next_fast_len(math.ceil(needed), real=True)
+
+    spectrum = np.empty(size // 2 + 1, np.complex128)
+    with progress("length law", len(spectrum)) as advance:
+        for first in range(0, len(spectrum), _BLOCK):
+            half = np.arange(first, min(first + _BLOCK, len(spectrum))) * (math.pi / size)
+            sine = np.sin(half)
+            gap = 2 * sine * (sine + 1j * np.cos(half))  # 1 - exp(-2i half), without cancellation
+            spectrum[first : first + _BLOCK] = _generating_function(polymer, gap) / lifetime
+            advance(_BLOCK)
+    law: Floats = fft.irfft(spectrum, size, overwrite_x=True)
+    law[: 1 if polymer.unbinding or polymer.shrinkage else polymer.nucleus] = 0
+    return np.maximum(law, 0, out=law)
+
+
+def _generating_function(polymer: Polymer, gap: NDArray[Any]) -> NDArray[Any]:
+    """The sum over L of z**L times the time spent at length L, at z = 1 - gap.
+
+    At real z it is not finite where the sum diverges.
+    """
+    growth, hydrolysis, drift = polymer.growth, polymer.hydrolysis, polymer._drift
+    z = 1 - gap
+    root = np.sqrt(drift**2 + 4 * growth * hydrolysis * gap)
+    # E[z**(body gained)] while the cap falls by one: the small root of a quadratic.
+    fall = 2 * (polymer.unbinding + hydrolysis * z) / (growth + polymer._cap_loss + root)
+    pole = drift + 2 * growth * gap + root
+    if np.isrealobj(pole):
+        pole = np.where(pole > 0, pole, np.nan)
+    total: NDArray[Any] = 2 * z * _homogeneous_sum(fall, z, polymer.nucleus) / pole
+    if polymer.shrinkage:
+        shrinking = 2 * hydrolysis / polymer.shrinkage / (root + drift)
+        total += z * _homogeneous_sum(fall, 1.0, polymer.nucleus) * shrinking
+    return total
+
+
+def _homogeneous_sum(a: Any, b: Any, n: int) -> Any:
+    """(a**n - b**n) / (a - b), by doubling and without its cancellation."""
+    if n == 1:
+        return 1.0
+    if n % 2:
+        return a * _homogeneous_sum(a, b, n - 1) + b ** (n - 1)
+    return (a + b) if n == 2 else (a + b) * _homogeneous_sum(a * a, b * b, n // 2)

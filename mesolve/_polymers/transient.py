@@ -1,0 +1,136 @@
+"""A polymer's law in time: survival and moments from the cap chain, the joint law on demand."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import binom
+
+from mesolve._models.polymer import VARIABLES, Polymer
+from mesolve._polymers import band, cap_chain
+from mesolve._polymers.band import Band
+from mesolve._polymers.cap_chain import Rates
+from mesolve._polymers.law import PolymerLaw
+from mesolve._polymers.uniformization import State, Stepper
+from mesolve._results.distribution import Distribution
+from mesolve._results.law import Law, Table
+from mesolve._results.result import Accuracy
+from mesolve._support.arrays import Floats, Ints
+from mesolve._support.budget import Budget
+from mesolve._support.progress import progress
+
+_FAINTEST = 1e-250  # a survival below this is taken for none
+
+_JOINT = Stepper(
+    "the joint law in time",
+    "ask for earlier times, for moments without shrinkage, or for method='sparse' if it is stiff",
+    band.advance,
+    Band(np.zeros((1, 3), np.int64), np.zeros(0)),
+    lambda state: state.mass,
+    lambda state: len(state.rows) - 1,
+)
+_MOMENTS = Stepper(
+    "the cap chain in time",
+    "first_passage gives the survival at any time",
+    cap_chain.advance,
+    np.zeros((1, 1)),
+    lambda state: float(state[0].sum()),
+    lambda state: state.shape[1] - 1,
+)
+
+
+def solve_transient(
+    polymer: Polymer, initial: Distribution, times: Floats, budget: Budget
+) -> list[Distribution]:
+    """The laws at sorted, distinct times."""
+    history = History(polymer, initial, times, budget)
+    laws: list[Law] = []
+    if history.rates.shrinkage < math.inf:
+        # The end of shrinking depends on the length, so nothing closes on the cap.
+        method = "banded uniformization"
+        start = Band.of(history.states, history.weights, budget)
+        for state, mass in zip(history.follow(_JOINT, start), history.survival, strict=True):
+            states, values = state.table()
+            laws.append(Table(VARIABLES, states, _over_survivors(values, mass), mass))
+    else:
+        method = "cap chain, banded uniformization"
+        history.moments(0)
+        laws = [EvolvedLaw(history, index) for index in range(len(times))]
+    for law in laws:
+        law.mass *= initial.mass
+        law.budget, law.missing = budget, history.aim
+    accuracy = Accuracy(method, initial.error + history.aim, initial.certified)
+    return [Distribution(law, accuracy, polymer._process.parameters) for law in laws]
+
+
+class History:
+    """The computations that the times of one evolution share."""
+
+    def __init__(self, polymer: Polymer, initial: Distribution, times: Floats, budget: Budget):
+        self.times, self.budget, self.aim = times, budget, budget.aim(initial.error)
+        states, weights = initial._law.joint()
+        self.rates = Rates.of(polymer)
+        if not self.rates.has_body and np.all(states[:, 0] == states[:, 1]):
+            self.rates = self.rates._replace(shrinkage=math.inf)
+        alive = states[:, 1 if self.rates.shrinkage == math.inf else 0] > 0
+        self.states, self.weights = states[alive], weights[alive]
+        self.survival = np.full(len(times), 1e-3)  # a first guess, which `follow` corrects
+        self._moments: list[Floats] = []
+        self._joints: dict[int, tuple[Ints, Floats]] = {}
+
+    def follow(self, stepper: Stepper[State], start: State) -> list[State]:
+        """The states at all times, with an error that is small even beside the last survival."""
+        while True:
+            guess = self.survival[-1]
+            states = list(self._steps(stepper, start, 0.0, self.times, guess))
+            self.survival = np.array([stepper.mass(state) for state in states])
+            if self.survival[-1] >= guess / 2 or guess <= _FAINTEST:
+                return states
+
+    def moments(self, order: int) -> list[Floats]:
+        if not self._moments or len(self._moments[0]) <= order:
+            lengths, caps = self.states.T
+            self.budget.check_memory(64.0 * (order + 1) * caps.max(initial=0), "the start")
+            rows = [self.weights * binom(lengths - caps, j) for j in range(order + 1)]
+            start = np.array([np.bincount(caps, row, minlength=1) for row in rows], np.float64)
+            self._moments = self.follow(_MOMENTS, start)
+        return self._moments
+
+    def joint(self, index: int) -> tuple[Ints, Floats]:
+        if index not in self._joints:
+            known = max((i for i in self._joints if i < index), default=None)
+            table = (self.states, self.weights) if known is None else self._joints[known]
+            began = 0.0 if known is None else self.times[known]
+            start, end = Band.of(*table, self.budget), self.times[index : index + 1]
+            (state,) = self._steps(_JOINT, start, began, end, self.survival[-1])
+            self._joints[index] = state.table()
+        return self._joints[index]
+
+    def _steps(
+        self, stepper: Stepper[State], state: State, now: float, times: Floats, survival: float
+    ) -> Iterator[State]:
+        loss = self.aim * max(survival, _FAINTEST) / (2 * len(self.times))
+        held = 0
+        with progress(stepper.what, times[-1] - now) as report:
+            for time in times:
+                state = stepper.run(self.rates, state, float(time - now), loss, self.budget, report)
+                held, now = held + state.size, time
+                self.budget.check_memory(48.0 * held, stepper.what, "ask for fewer times")
+                yield state
+
+
+class EvolvedLaw(PolymerLaw):
+    def __init__(self, history: History, index: int) -> None:
+        self._history, self._index = history, index
+        self.mass = self._survival = float(history.survival[index])
+
+    def moments(self, order: int) -> Floats:
+        return _over_survivors(self._history.moments(order)[self._index], self._survival)
+
+    def joint(self) -> tuple[Ints, Floats]:
+        states, values = self._history.joint(self._index)
+        return states, _over_survivors(values, self._survival)
+
+
+def _over_survivors(values: Floats, survival: float) -> Floats:
+    return values / survival if survival >= _FAINTEST else np.zeros_like(values)

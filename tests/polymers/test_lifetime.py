@@ -1,0 +1,143 @@
+import math
+
+import mpmath as mp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mesolve as ms
+from tests.polymers.reference import REAL_SCALE, VARIANTS, Box, polymer
+
+
+def bessel_density(model):
+    p, q, n = mp.mpf(model.growth), mp.mpf(model.unbinding) + model.hydrolysis, model.nucleus
+    return lambda t: (
+        (n / mp.mpf(t) * (q / p) ** (mp.mpf(n) / 2) * mp.exp(-(p + q) * t))
+        * mp.besseli(n, 2 * t * mp.sqrt(p * q), maxterms=10**6)
+    )
+
+
+@pytest.mark.parametrize(
+    "model", [polymer(1, 0, 1.1), REAL_SCALE, polymer(2, 1), polymer(1, 3, 0, 0, None, 400)]
+)
+def test_log_density_far_into_both_tails(model):
+    times = [1e-30, 1e-3, 1, 30, 200, 1e3, 1e5, 1e8, 1e13]
+    with mp.workdps(40):
+        expected = [float(mp.log(bessel_density(model)(t))) for t in times]
+    assert_allclose(ms.first_passage(model).logpdf(times), expected, rtol=1e-13, atol=1e-12)
+
+
+@settings(max_examples=8)
+@given(st.floats(0.2, 3), st.integers(1, 12), st.floats(-2, 3.5))
+def test_tails_are_within_the_bound(down, nucleus, exponent):
+    model, t = polymer(1, down, 0, 0, None, nucleus), 10**exponent
+    lifetime = ms.first_passage(model, tol=1e-12)
+    with mp.workdps(20):
+        cdf = mp.quad(
+            bessel_density(model), [0, *np.geomspace(t / 4096, t, 13)], method="gauss-legendre"
+        )
+    assert lifetime.certified
+    assert abs(lifetime.cdf(t) - cdf) <= lifetime.error
+    assert abs(lifetime.sf(t) - (1 - cdf)) <= lifetime.error
+    assert_allclose(lifetime.cdf(t), float(cdf), rtol=1e-10, atol=0)
+
+
+@pytest.mark.parametrize("t", [5e3, 2e4, 1e6])
+def test_log_survival_where_the_survival_underflows(t):
+    density = bessel_density(model := polymer(1, 0, 1.1))
+    with mp.workdps(25):
+        ratio = mp.quad(lambda u: density(t + u) / density(t), np.linspace(0, 16000, 9))
+        expected = float(mp.log(ratio * density(t)))
+    assert_allclose(ms.first_passage(model).logsf(t), expected, rtol=1e-12, atol=0)
+
+
+@pytest.mark.parametrize("model", VARIANTS)
+def test_every_variant_against_the_box(model):
+    box, lifetime = Box(model), ms.first_passage(model)
+    times = [0, 0.01, 1, 5, 20]
+    laws = np.array([box.at(t) for t in times])
+    assert_allclose(lifetime.pdf(times), laws @ box.exit, rtol=1e-9, atol=1e-15)
+    assert_allclose(lifetime.sf(times), laws.sum(axis=1), rtol=1e-9, atol=0)
+    assert_allclose(lifetime.cdf(times), 1 - laws.sum(axis=1), rtol=0, atol=1e-12)
+    moments = [math.factorial(k) * box.occupation(k).sum() for k in (1, 2, 3)]
+    assert_allclose([lifetime.moment(k) for k in (1, 2, 3)], moments, rtol=1e-9, atol=0)
+
+
+def test_the_far_tail_with_shrinkage_against_an_inversion_in_high_precision():
+    def transform(s):
+        total, z = 2.4 + s, 2 / (2 + s)
+        return ((total - total * mp.sqrt(1 - 4 * (0.5 + 0.9 * z) / total**2)) / 2) ** 2
+
+    lifetime = ms.first_passage(polymer(1, 0.5, 0.9, 0, 2))
+    with mp.workdps(60):
+        expected = [
+            float(mp.log(mp.invertlaplace(transform, t, method="cohen"))) for t in (50, 3e3)
+        ]
+    assert_allclose(lifetime.logpdf([50, 3e3]), expected, rtol=1e-10, atol=0)
+
+
+def test_the_far_tail_with_random_hydrolysis_is_the_slowest_mode():
+    size, lifetime = 80, ms.first_passage(polymer(1, 0.3, 0.4, 0.02))
+    rates = np.eye(size, k=1) + 0.7 * np.eye(size, k=-1) + 0.02 * np.tri(size, k=-2)
+    decay = -np.linalg.eigvals(rates - np.diag(1.7 + 0.02 * np.arange(size))).real.max()
+    assert_allclose(lifetime.hazard([2e3, 1e5]), decay, rtol=1e-8, atol=0)
+    assert_allclose(np.diff(lifetime.logsf([1e5, 2e5])), -1e5 * decay, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("nucleus", [1, 3, 1000])
+def test_zero_growth_is_erlang(nucleus):
+    times = nucleus * np.array([0.01, 0.4, 0.5, 0.6, 1.2])
+    for model, steps in [
+        (polymer(0, 0, 2, 0, None, nucleus), 1),
+        (polymer(0, 0, 4, 0, 4, nucleus), 2),
+    ]:
+        lifetime, erlang = ms.first_passage(model), stats.gamma(steps * nucleus, scale=0.5 / steps)
+        assert_allclose(lifetime.logpdf(times), erlang.logpdf(times), rtol=1e-9, atol=1e-9)
+        assert_allclose(lifetime.cdf(times), erlang.cdf(times), rtol=1e-8, atol=1e-300)
+        assert_allclose(lifetime.sf(times), erlang.sf(times), rtol=1e-8, atol=1e-300)
+        assert_allclose(lifetime.var(), erlang.var(), rtol=1e-8, atol=0)
+
+
+@pytest.mark.parametrize("shrinkage", [None, 3])
+@pytest.mark.parametrize(("growth", "probability"), [(2, 0.25), (1, 1)])
+def test_without_a_steady_state(growth, probability, shrinkage):
+    lifetime = ms.first_passage(polymer(growth, 0.5, 0.5, 0, shrinkage))
+    assert_allclose(lifetime.probability, probability, rtol=1e-15, atol=0)
+    assert lifetime.mean() == lifetime.std() == math.inf
+    assert_allclose(lifetime.sf(1e14), 1 - probability, rtol=0, atol=2e-7)
+    assert_allclose(
+        lifetime.cdf(lifetime.ppf(0.999 * probability)), 0.999 * probability, rtol=1e-10
+    )
+
+
+def test_a_polymer_that_never_ends():
+    lifetime = ms.first_passage(polymer(1))
+    assert (lifetime.probability, lifetime.pdf(1), lifetime.sf(5), lifetime.median()) == (
+        0,
+        0,
+        1,
+        math.inf,
+    )
+
+
+@given(
+    *[st.sampled_from([1e-9, 1e-3, 1, 1e9])] * 2,
+    st.sampled_from([0, 1e-3, 1e9]),
+    st.sampled_from([None, 1e-9, 1, 1e9]),
+)
+def test_extreme_rates(growth, hydrolysis, random, shrinkage):
+    model = polymer(growth, 2 * growth, hydrolysis, random * growth, shrinkage)
+    lifetime = ms.first_passage(model)
+    assert_allclose(lifetime.mean(), ms.steady_state(model)._law._means.lifetime, rtol=1e-10)
+    assert_allclose(lifetime.cdf(lifetime.ppf([0.1, 0.9])), [0.1, 0.9], rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("model", [polymer(89, 44, 45.5, 0, 733), polymer(89, 44, 30, 0.003, 733)])
+def test_real_scale_densities_integrate_to_their_mean(model):
+    lifetime, times = ms.first_passage(model), np.geomspace(1e-7, 1e5, 300)
+    weights = lifetime.pdf(times) * times * np.log(times[1] / times[0])
+    assert_allclose([weights.sum(), weights @ times], [1, lifetime.mean()], rtol=1e-8, atol=0)
+    assert np.isfinite(lifetime.logpdf(1e7))

@@ -1,0 +1,85 @@
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mesolve as ms
+from tests.polymers.reference import REAL_SCALE, VARIANTS, Box, distance, polymer, short_polymers
+
+
+@given(short_polymers, st.floats(0, 12), st.floats(-12, -2))
+def test_the_true_error_is_within_the_bound(model, time, exponent):
+    box, law = Box(model, 70), ms.evolve(model, time, tol=10**exponent)[0]
+    exact = box.at(time)
+    assert law.certified
+    assert law.error <= 10**exponent
+    assert law.probabilities.min() >= 0
+    assert box.distance(exact, law) <= law.error + 2e-14
+    assert abs(law.mass - exact.sum()) <= law.error + 2e-14
+    assert distance(np.bincount(box.states[:, 1], exact), law.marginal("cap")) <= law.error + 2e-14
+
+
+@pytest.mark.parametrize("model", VARIANTS)
+def test_moments_over_survivors_at_times_in_any_order(model):
+    box, times = Box(model), [30, 0, 2, 30]
+    evolution = ms.evolve(model, times)
+    laws = np.array([box.at(t) for t in times])
+    laws /= laws.sum(axis=1, keepdims=True)
+    for name, values in zip(evolution.variables, box.states.T, strict=True):
+        mean = laws @ values
+        assert_allclose(evolution.mean(name), mean, rtol=1e-9, atol=1e-12)
+        assert_allclose(evolution.std(name) ** 2, laws @ values**2 - mean**2, rtol=1e-8, atol=1e-11)
+    assert_allclose(evolution[0].mean("log(length)"), laws[0] @ np.log(box.states[:, 0]), atol=1e-9)
+
+
+@pytest.mark.parametrize("model", VARIANTS)
+def test_agrees_with_the_general_path(model):
+    one, other = (ms.evolve(model, [3], method=method)[0] for method in ("auto", "sparse"))
+    assert distance(one.marginal("length"), other.marginal("length")) <= one.error + other.error
+
+
+@pytest.mark.parametrize("model", VARIANTS)
+def test_a_restart_continues_the_evolution(model):
+    whole = ms.evolve(model, [1, 3])
+    rest = ms.evolve(model, 2, start=whole[0])[0]
+    assert whole[1].error < rest.error <= 1e-10
+    assert distance(rest.marginal("length"), whole[1].marginal("length")) < 1e-10
+    assert_allclose(rest.mean("length"), whole[1].mean("length"), rtol=1e-9, atol=0)
+
+
+def test_real_scale_survival_is_the_lifetimes():
+    times = [1, 10, 200]
+    expected = ms.first_passage(REAL_SCALE).sf(times)
+    assert_allclose(ms.evolve(REAL_SCALE, times).survival, expected, rtol=1e-10, atol=0)
+
+
+def test_pure_growth_is_poisson():
+    law = ms.evolve(polymer(1), 10_000, start={"length": 9, "cap": 4})[0]
+    lengths = law.marginal("length")
+    assert distance(lengths[9:], stats.poisson(10_000).pmf(np.arange(12_000))) < 1e-10
+
+
+@pytest.mark.parametrize("shrinkage", [None, 1e9])
+def test_a_time_long_after_the_end_is_quick(shrinkage):
+    law = ms.evolve(polymer(1e9, 2e9, 1e9, 0, shrinkage), 1e3)[0]
+    assert law.mass == law.probabilities.sum() == law.marginal("length").sum() == 0
+    with pytest.raises(ms.AccuracyError, match="over survivors"):
+        law.mean("length")
+
+
+def test_too_much_work_is_refused():
+    with pytest.raises(ms.TooLargeError, match="first_passage"):
+        ms.evolve(polymer(1, 1), 1e12)
+    law = ms.evolve(polymer(1, 0.5, 0.6), 500, max_memory=1e5)[0]
+    with pytest.raises(ms.TooLargeError, match="joint law"):
+        _ = law.states
+
+
+def test_a_lazy_result_pickles():
+    evolution = ms.evolve(polymer(1, 0.5, 0.9), [1, 2])
+    copy = pickle.loads(pickle.dumps(evolution))
+    assert_allclose(copy[1].probabilities, evolution[1].probabilities, rtol=0, atol=0)
