@@ -5,7 +5,7 @@ import math
 import sys
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Self
 
 from mesolve._models.polymer import Polymer, RateFields
 from mesolve._support.budget import Budget
@@ -16,7 +16,8 @@ _LOG_RANGE = 700.0  # the logarithms of normal floats lie within this of 0
 _BALANCE = 1e-7  # how nearly free and polymerized monomers must add up to the total
 
 
-class Steady(NamedTuple):
+@dataclass(frozen=True)
+class Steady:
     polymer: Polymer
     free: float
     count: float
@@ -167,7 +168,9 @@ class Pool(RateFields):
             )
         if state.mass < state.free:
             return state
-        return state._replace(mass=self.total - state.free)  # the better-conditioned form
+        return dataclasses.replace(
+            state, mass=self.total - state.free
+        )  # the better-conditioned form
 
 
 def _lifetime_and_length(polymer: Polymer) -> tuple[float, float]:

@@ -1,0 +1,182 @@
+"""Assembly and reorganization by integration, each repeated until two runs agree."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import TypeVar
+
+import numpy as np
+from numpy.polynomial.polynomial import Polynomial, polyval
+from scipy.optimize import brentq
+
+from mesolve._models.polymer import VARIABLES
+from mesolve._pools.pool import Pool
+from mesolve._pools.site import Site
+from mesolve._pools.system import COUNT, MASS, Step, System
+from mesolve._results.distribution import Distribution
+from mesolve._results.law import Table
+from mesolve._results.result import Accuracy
+from mesolve._support.arrays import Floats
+from mesolve._support.budget import Budget
+from mesolve._support.errors import AccuracyError, ModelError
+from mesolve._support.progress import progress
+
+SPAN = 3  # without times of its own, a reorganization is followed for this many times its time
+
+_FIRST = 3.0  # the tolerance of the first run's steps, in units of tol
+_TIGHTER = 8.0  # each run's tolerance is at least this much below that of the one before
+_ROUNDING = 2e-14  # the least tolerance that steps can meet
+_GONE = 1e-12
+
+Run = TypeVar("Run")
+
+
+class History:
+    """The amounts over time, as a polynomial for each step, and the ``time`` of reorganization."""
+
+    def __init__(self, steps: list[Step], time: float) -> None:
+        self.begins, self.lengths, self.powers = (np.array(x) for x in zip(*steps, strict=True))
+        self.time = time
+
+    def __call__(self, times: Floats) -> Floats:
+        i = np.searchsorted(self.begins, times, side="right") - 1
+        fraction = (times - self.begins[i]) / self.lengths[i]
+        powers = np.moveaxis(self.powers[i], 1, 0)
+        return np.asarray(polyval(fraction[:, None, None], powers, tensor=False))
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What is done to a pool: assembly if ``exchange`` is None, and otherwise the switch."""
+
+    pool: Pool
+    exchange: float | None
+    full: bool
+    budget: Budget
+
+    def history(self, times: Floats | None) -> tuple[History, Accuracy]:
+        """The amounts up to the last time. With infinite exchange, those of site 1 alone."""
+
+        def run(tol: float) -> tuple[History, float]:
+            system = self._system(tol)
+            return self._follow(system, times), system.truncation
+
+        def distance(coarse: History, fine: History) -> float:
+            checked = fine.begins + fine.lengths / 2
+            checked = checked[checked <= coarse.begins[-1] + coarse.lengths[-1]]
+            checked = np.append(checked, 0.0 if times is None else times)
+            amounts = fine(checked)
+            gaps = np.abs(amounts - coarse(checked)).max(axis=(0, 2))
+            gap = float((gaps / (amounts.max(axis=(0, 2)) + 1e-300)).max())
+            return gap if self.exchange is None else max(gap, abs(coarse.time / fine.time - 1))
+
+        history, error = self._converge(run, distance)
+        lumped = Site(self.pool, nucleates=False, full=self.full).lumped
+        states = "caps" if lumped else "lengths and caps"
+        return history, Accuracy(f"Rosenbrock on {states}", error, False)
+
+    def distribution(self, time: float, site: int) -> Distribution:
+        """The law of a site's polymers: the same integration, with their lengths kept."""
+        draining = self.exchange is not None and site == 0
+        if time == 0 and not draining:
+            raise ModelError(f"site {site} has no polymers at time 0; ask for a later time")
+
+        def run(tol: float) -> tuple[Floats, float]:
+            system = self._system(tol, site)
+            with progress("distribution", time) as advance:
+                for step in system.steps(time, self._first_step()):
+                    advance(step.length)
+                    if draining and system.amounts[COUNT, 0] < _GONE * self.pool.count:
+                        raise AccuracyError(
+                            f"site 0 has under {_GONE:g} of its polymers left by time "
+                            f"{step.begin + step.length:.3g}; ask for an earlier time"
+                        )
+            i = 0 if draining else -1
+            numbers = system.y[system.parts[i]].reshape(system.sites[i].shape).clip(min=0)
+            return numbers / numbers.sum(), system.truncation
+
+        def distance(coarse: Floats, fine: Floats) -> float:
+            shared = np.s_[: min(len(coarse), len(fine)), : min(coarse.shape[1], fine.shape[1])]
+            return abs(2 - 2 * float(np.minimum(coarse[shared], fine[shared]).sum()))
+
+        weights, error = self._converge(run, distance)
+        body, cap = np.nonzero(weights > 1e-100)
+        law = Table(VARIABLES, np.column_stack([body + cap, cap]), weights[body, cap])
+        parameters = {name: v for name, v in asdict(self.pool).items() if v is not None}
+        return Distribution(
+            law, Accuracy("Rosenbrock on lengths and caps", error, False), parameters
+        )
+
+    def _system(self, tol: float, focus: int | None = None) -> System:
+        pool, budget = self.pool, self.budget
+        old = Site(pool, nucleates=False, full=self.full or focus == 0)
+        new = Site(pool, nucleates=True, full=self.full or focus == (self.exchange is not None))
+        only = None if focus is None else 0
+        if self.exchange is None:
+            return System([new], [new.empty(budget)], pool.total, tol, budget, focus=only)
+        if self.exchange < math.inf:
+            populations = [old.steady(tol / 100, budget), new.empty(budget)]
+            return System(
+                [old, new],
+                populations,
+                pool.free / 2,
+                tol,
+                budget,
+                exchange=self.exchange,
+                focus=focus,
+            )
+        # The two sites add up to the steady state, so neither feels the other.
+        site, start = (
+            (old, old.steady(tol / 100, budget)) if focus == 0 else (new, new.empty(budget))
+        )
+        return System([site], [start], pool.free, tol, budget, buffered=True, focus=only)
+
+    def _first_step(self) -> float:
+        pool = self.pool
+        free = pool.total if self.exchange is None else pool.free
+        hydrolysis = pool.hydrolysis + pool.random_hydrolysis * pool.nucleus
+        nucleation = pool.nucleus**2 * pool._births(free) / free
+        return 0.01 / (pool.binding * free + pool.unbinding + hydrolysis + nucleation + 1e-300)
+
+    def _follow(self, system: System, times: Floats | None) -> History:
+        """Step past the last time, and past the reorganization if there is one."""
+        first, last = self._first_step(), 0.0 if times is None else float(times.max())
+        assembly = self.exchange is None
+        half = math.inf if assembly else self.pool._steady.mass / 2
+        steps, time = [], math.inf
+        with progress("time", last if assembly else None) as advance:
+            for step in system.steps(max(last, first) if assembly else math.inf, first):
+                steps.append(step)
+                advance(step.length)
+                if time == math.inf and step.powers[:, MASS, -1].sum() > half:
+                    excess = Polynomial(step.powers[:, MASS, -1]) - half
+                    time = step.begin + step.length * _crossing(excess)
+                    last = SPAN * time if times is None else last
+                if step.begin + step.length >= max(time, last):
+                    break
+        return History(steps, time)
+
+    def _converge(
+        self, run: Callable[[float], tuple[Run, float]], distance: Callable[[Run, Run], float]
+    ) -> tuple[Run, float]:
+        """The finer of two runs that agree. Their distance measures the error of the coarser."""
+        wanted = self.budget.tol
+        tol, error, coarse = _FIRST * min(wanted, 1e-4), math.inf, None
+        while tol >= _ROUNDING * (_TIGHTER if coarse is None else 1):
+            fine, truncation = run(tol)
+            if coarse is not None:
+                error = distance(coarse, fine) + truncation
+                if error <= wanted:
+                    return fine, error
+            coarse, tol = fine, tol / _TIGHTER
+        reached = f"the error estimate stays at {error:.1e}, and " if error < math.inf else ""
+        raise AccuracyError(
+            f"{reached}tol={wanted:g} is beyond the rounding of the time steps; raise tol"
+        )
+
+
+def _crossing(excess: Polynomial) -> float:
+    """Where in a step a polynomial passes 0. Rounding may put that just outside."""
+    if excess(0) < 0 < excess(1):
+        return float(brentq(excess, 0, 1, xtol=1e-15))
+    return float(excess(0) < 0)
