@@ -1,0 +1,92 @@
+"""Kernels that are compiled once for each structure of model, and cached on disk."""
+
+import hashlib
+import threading
+from collections.abc import Callable
+from enum import Enum
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any, cast
+
+import numba
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mesolve._linalg.jit import Function, kernel
+
+_lock = threading.Lock()
+
+
+class Status(Enum):
+    """Why a kernel returned."""
+
+    PAUSED = 0  # it has made its steps
+    DONE = 1
+    FAULT = 2  # a rate or a jump is invalid
+    OVER_LIMIT = 3
+    STUCK = 4  # no jump is possible
+    FULL = 5  # an array must grow
+
+
+def inline(function: Function) -> Function:
+    """A part of a kernel. It rounds as NumPy does, so that a rate of 0 there is 0 here."""
+    compiler = numba.njit(forceinline=True, fastmath=False, error_model="numpy")
+    return cast(Function, compiler(function))
+
+
+def _reserve(context: object, size: Any, dtype: Any) -> Any:
+    """Zeroed memory on the stack, for ``numba.carray``.
+
+    The compiler keeps a small array of this kind in registers, and no two threads share its
+    cache line.
+    """
+    if not isinstance(size, numba.types.IntegerLiteral):
+        return None
+
+    def build(context: Any, builder: Any, signature: object, args: object) -> Any:
+        item = context.get_data_type(dtype.dtype)
+        pointer = cgutils.alloca_once(builder, item, size.literal_value)
+        length = context.get_constant(
+            numba.types.intp, size.literal_value * context.get_abi_sizeof(item)
+        )
+        cgutils.memset(builder, pointer, length, 0)
+        return pointer
+
+    return numba.types.CPointer(dtype.dtype)(size, dtype), build
+
+
+stack = intrinsic(prefer_literal=True)(_reserve)
+
+
+@inline
+def copy(source: Any, target: Any, size: int) -> None:
+    for i in range(size):
+        target[i] = source[i]
+
+
+def specialize(template: Function, source: str = "") -> Function:
+    """Compile ``template`` with the constants and functions that ``source`` defines."""
+    with _lock:
+        return cast(Function, _specialize(template, source))
+
+
+@cache
+def _specialize(template: FunctionType, source: str) -> Callable[..., Any]:
+    # numba files a kernel under its name and checks its own file only. With a digest in the name,
+    # each structure has its own entry, and a change to a kernel's parts is noticed too.
+    files = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    digest = hashlib.sha256(files + source.encode()).hexdigest()[:24]
+    scope, defined = dict(template.__globals__), dict[str, Any]()
+    exec(source, scope, defined)
+    for name, value in defined.items():
+        if isinstance(value, FunctionType):
+            value.__qualname__ += digest  # or two cached kernels could link to the same one
+            value = inline(value)
+        scope[name] = value
+    function = FunctionType(template.__code__, scope)
+    function.__qualname__ += digest
+    try:
+        return kernel(function)
+    except RuntimeError:  # there is nowhere to write a cache
+        return cast(Callable[..., Any], numba.njit(nogil=True, error_model="numpy")(function))
