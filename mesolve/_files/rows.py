@@ -93,10 +93,10 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     for separator in ("\t", ";", "|", ",", " "):
         cells = {line: _split(line, separator) for line in lines}
         numeric = [line for line in lines if any(is_number(c.strip()) for c in cells[line])]
-        parted = {line for line in numeric if len(cells[line]) > 1 and separator in line.strip()}
+        parted = [line for line in numeric if len(cells[line]) > 1 and separator in line.strip()]
         # Spaces also come in titles, so they must part most lines.
-        needed = len(set(numeric)) / 2 if separator == " " else 0
-        if len(parted) > needed and len(numeric) > most and separator != decimal:
+        needed = (len(numeric) - 1) / 2 if separator == " " else 0
+        if len(numeric) > most and len(parted) > needed and separator != decimal:
             best, most = separator, len(numeric)
-            lines = [line for line in lines if line not in parted]
+            lines = [line for line in lines if len(cells[line]) == 1]
     return best
