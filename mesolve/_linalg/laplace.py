@@ -46,7 +46,7 @@ def invert(
             near = slice(first, np.searchsorted(times, 2 * times[first], side="right"))
             shift = shifts[saddle[first]]
             excess = heights[saddle[first]] + shift * times[near] - least[near]
-            group = slice(first, first + max(1, np.count_nonzero(excess <= 2)))
+            group = slice(first, first + max(1, int(np.sum(excess <= 2))))
             result[:, group] = _series(log_transform, shift, times[group])
             first = group.stop
     return result[0], result[1]

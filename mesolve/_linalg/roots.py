@@ -38,4 +38,5 @@ def solve_increasing(function: Callable[[Floats], Floats], levels: Floats, scale
     )
     # A bracket fails only where rounding puts the root on one of its ends.
     nearer = np.where(np.abs(found.f_bracket[0]) <= np.abs(found.f_bracket[1]), left, right)
-    return np.where(found.success, found.x, nearer)
+    roots: Floats = np.where(found.success, found.x, nearer)
+    return roots

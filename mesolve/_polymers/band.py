@@ -35,7 +35,8 @@ class Band(NamedTuple):
 
     @property
     def size(self) -> int:
-        return int((self.rows[:, HIGH] - self.rows[:, LOW]).sum())
+        """The states, counting each row as the 64 that take as long as its bookkeeping."""
+        return int((self.rows[:, HIGH] - self.rows[:, LOW] + 64).sum())
 
     @property
     def mass(self) -> float:

@@ -41,7 +41,7 @@ class LifetimeTransform:
 
     def log_density(self, s: Complexes) -> Complexes:
         if self.rates.random:
-            return np.log(self._eliminated(s)[0][0])
+            return np.log(self._eliminated(s)[0][0, :])
         # The cap falls by one, `nucleus` times over; `fall` is the transform for one.
         growth, unbinding, hydrolysis, _, _ = self.rates
         drift, total = self.polymer._drift, growth + self.polymer._cap_loss + s
@@ -53,12 +53,12 @@ class LifetimeTransform:
             2 * s * (1 + hydrolysis * pause) / (drift + s + root),
             (root - drift - s) / (2 * growth),
         )  # 1 - fall, without cancellation
-        logs = np.where(np.abs(rest) < 0.5, log1p(-rest), np.log(fall))
+        logs: Complexes = np.where(np.abs(rest) < 0.5, log1p(-rest), np.log(fall))
         return self.polymer.nucleus * logs
 
     def log_survival(self, s: Complexes) -> Complexes:
         if self.rates.random:
-            return np.log(self._eliminated(s)[0][1])
+            return np.log(self._eliminated(s)[0][1, :])
         s = np.where(s == 0, 1e-30 * self.decay_rate, s)
         logs = self.log_density(s)
         large = logs.real > 0
@@ -75,7 +75,8 @@ class LifetimeTransform:
         """Of the quadratic for the fall by one, scaled to have a positive real part."""
         growth, total = self.rates.growth, self.rates.growth + self.polymer._cap_loss + s
         delay = s / total * (1 + self.rates.hydrolysis * self._pause(s))
-        return ((self.polymer._drift + s) / total) ** 2 + 4 * growth / total * delay
+        square: Complexes = ((self.polymer._drift + s) / total) ** 2 + 4 * growth / total * delay
+        return square
 
     def _converges(self, s: Floats) -> Bools:
         if self.rates.random:

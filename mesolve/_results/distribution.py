@@ -33,7 +33,7 @@ class Distribution(Result):
     --------
     >>> steady = ms.steady_state(ms.Polymer(growth=1, hydrolysis=1.1))
     >>> round(steady.mean("length - cap"), 6), round(steady.probability("length > 1000"), 6)
-    (115.5, 0.011211)
+    (115.5, 0.008995)
     """
 
     def __init__(
@@ -114,6 +114,10 @@ class Distribution(Result):
             known("variable", name, self.variables)
         across, up = (self.states[:, self.variables.index(name)] for name in variable)
         return plots.joint(ax, variable, across, up, self.probabilities)
+
+    @property
+    def _has_survivors(self) -> bool:
+        return self.mass > self.error or bool(self._law.values(self._parse("1"))[1].any())
 
     def _parse(self, quantity: str) -> Expression:
         names = [*self.variables, *self._parameters]

@@ -73,7 +73,15 @@ class Evolution(Result, Sequence[Distribution]):
         'time'
         """
         names = self.variables if variable is None else (variable,)
-        return plots.bands(ax, self.times, {n: (self.mean(n), self.std(n)) for n in names})
+        shown = np.array([distribution._has_survivors for distribution in self])
+        moments = {
+            n: np.array([self._moments(n, q) for q in ("mean", "std")], float) for n in names
+        }
+        return plots.bands(ax, self.times[shown], {n: m[:, shown] for n, m in moments.items()})
+
+    def _moments(self, quantity: str, moment: str) -> list[float | None]:
+        """The "mean" or "std" at each time, or None where there are no survivors."""
+        return [getattr(d, moment)(quantity) if d._has_survivors else None for d in self]
 
     def __repr__(self) -> str:
         first, last = self.times.min(), self.times.max()

@@ -1,6 +1,6 @@
 """The pictures that results draw. matplotlib is loaded by the first of them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,6 +21,12 @@ def axes(ax: "Axes | None") -> "Axes":
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
+
+
+def scale(values: Floats) -> str:
+    """A log axis for positive values that span decades."""
+    finite = values[np.isfinite(values)]
+    return "log" if len(finite) and 0 < 100 * finite.min() <= finite.max() else "linear"
 
 
 def marginal(ax: "Axes | None", name: str, probabilities: Floats) -> "Axes":
@@ -57,7 +63,7 @@ def joint(
     return ax
 
 
-def bands(ax: "Axes | None", times: Floats, curves: Mapping[str, tuple[Floats, Floats]]) -> "Axes":
+def bands(ax: "Axes | None", times: Floats, curves: Mapping[str, Iterable[Floats]]) -> "Axes":
     ax = axes(ax)
     order = np.argsort(times)
     for name, (mean, std) in curves.items():

@@ -21,21 +21,28 @@ def check_executor(executor: object) -> None:
 
 
 def completed(
-    function: Callable[..., Value], arguments: Sequence[tuple[Any, ...]], executor: Executor | None
+    function: Callable[..., Value],
+    arguments: Sequence[tuple[Any, ...]],
+    executor: Executor | None,
+    lost: Callable[[BaseException], Value] | None = None,
 ) -> Generator[tuple[int, Value], None, None]:
     """Yield ``(i, function(*arguments[i]))`` as each finishes; in order if there is no executor.
 
     An exception, Ctrl-C or ``close()`` cancels the tasks that have not begun. A caller whose own
-    loop may raise wraps this in ``contextlib.closing``, since a traceback keeps it alive.
+    loop may raise wraps this in ``contextlib.closing``, since a traceback keeps it alive. With
+    ``lost``, a task that fails on the executor, as when its worker dies, gives ``lost(error)``.
     """
     check_executor(executor)
     if executor is None:
         return ((index, function(*args)) for index, args in enumerate(arguments))
-    return _submitted(function, arguments, executor)
+    return _submitted(function, arguments, executor, lost)
 
 
 def _submitted(
-    function: Callable[..., Value], arguments: Sequence[tuple[Any, ...]], executor: Executor
+    function: Callable[..., Value],
+    arguments: Sequence[tuple[Any, ...]],
+    executor: Executor,
+    lost: Callable[[BaseException], Value] | None,
 ) -> Generator[tuple[int, Value], None, None]:
     pending: dict[Future[Value], int] = {}
     finished: SimpleQueue[Future[Value]] = SimpleQueue()
@@ -49,7 +56,8 @@ def _submitted(
                 future = finished.get(timeout=_PATIENCE)
             except Empty:
                 continue
-            yield pending.pop(future), future.result()
+            error = future.exception()
+            yield pending.pop(future), lost(error) if lost and error else future.result()
     finally:
         for future in pending:
             future.cancel()

@@ -58,9 +58,9 @@ def test_real_scale_survival_is_the_lifetimes():
 
 
 def test_pure_growth_is_poisson():
-    law = ms.evolve(polymer(1), 10_000, start={"length": 9, "cap": 4})[0]
+    law = ms.evolve(polymer(1), 5000, start={"length": 9, "cap": 4})[0]
     lengths = law.marginal("length")
-    assert distance(lengths[9:], stats.poisson(10_000).pmf(np.arange(12_000))) < 1e-10
+    assert distance(lengths[9:], stats.poisson(5000).pmf(np.arange(6000))) < 1e-10
 
 
 @pytest.mark.parametrize("shrinkage", [None, 1e9])

@@ -1,0 +1,133 @@
+"""The command that asks a question over a grid."""
+
+import time
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, closing
+from functools import partial
+from typing import Any
+
+import click
+
+import mesolve as ms
+from mesolve._cli.exact import required, steady_facts
+from mesolve._cli.options import (
+    FIELDS,
+    Recipe,
+    assignments,
+    exchange_flag,
+    model_flags,
+    numbers,
+    output_flags,
+    refuse_unused,
+    solver_flags,
+    times_flag,
+    until_flag,
+)
+from mesolve._cli.report import Output, show_warning
+from mesolve._cli.workers import worker_flags
+from mesolve._files.output import write_table
+
+_QUESTIONS = ("steady", "lifetime", "evolve", "reorganize", "quasi-stationary", "material-age")
+_SAVE_SHARE = 0.1  # of the time, at most, goes to saving the rows so far
+
+
+@click.command()
+@click.argument("question", type=click.Choice(_QUESTIONS), default="steady", metavar="[QUESTION]")
+@click.option(
+    "--vary",
+    multiple=True,
+    required=True,
+    metavar="NAME=LIST",
+    callback=assignments(numbers),
+    help="A parameter, or exchange, and its values: 1,2,5 or FIRST:LAST:COUNT[:log].",
+)
+@model_flags
+@until_flag
+@times_flag
+@exchange_flag
+@click.option("--column", metavar="NAME", help="The column to draw.  [default: the first figure]")
+@worker_flags
+@solver_flags
+@output_flags
+def sweep(
+    question: str,
+    vary: dict[str, list[float]],
+    recipe: Recipe,
+    column: str | None,
+    workers: AbstractContextManager[Executor | None],
+    solver: dict[str, Any],
+    output: Output,
+    **arguments: Any,
+) -> int:
+    """A question at every combination of some parameters.
+
+    QUESTION is steady (the default), lifetime, evolve, reorganize, quasi-stationary or
+    material-age. Rows are saved to --out as they finish. It exits 1 if some points fail.
+    """
+    from mesolve._support.checks import known
+    from mesolve._sweeps.points import Outcome, outcomes, points_of
+
+    refuse_unused(
+        question, {"until": ["lifetime"], "times": ["evolve"], "exchange": ["reorganize"]}
+    )
+    if question == "evolve":
+        required(arguments["times"])
+    grid = {name.replace("-", "_"): values for name, values in vary.items()}
+    names = [*getattr(recipe.loaded, "parameters", FIELDS)]
+    for name in grid:
+        known("parameter", name, [*names, "exchange"] if question == "reorganize" else names)
+    points, finished = points_of(grid), dict[int, Outcome]()
+
+    def so_far() -> ms.Sweep:
+        places = sorted(finished)
+        return ms.Sweep([points[i] for i in places], [finished[i] for i in places])
+
+    ask, due = partial(_answer, question, recipe, arguments, solver), 0.0
+    try:
+        with workers as executor, closing(outcomes(ask, points, executor)) as results:
+            for index, outcome in results:
+                finished[index] = outcome
+                if output.out and not output.is_stream and (began := time.monotonic()) >= due:
+                    write_table(output.out, so_far().table)
+                    due = began + (time.monotonic() - began) / _SAVE_SHARE
+    except KeyboardInterrupt:
+        if finished:
+            facts = {"points": len(points), "finished": len(finished)}
+            Output(output.as_json, output.out).deliver(facts, lambda: so_far().table, [], True)
+        raise
+    swept = so_far()
+    if len(swept.failures) == len(swept):
+        raise ms.ModelError(f"every point failed, the first {swept.failures[0]}")
+    for failure in swept.failures:
+        show_warning(f"failed {failure}")
+    facts = {"points": len(swept), "failed": len(swept.failures)}
+    output.deliver(facts, lambda: swept.table, [partial(swept.plot, column=column)], True)
+    return int(bool(swept.failures))
+
+
+def _answer(
+    question: str,
+    recipe: Recipe,
+    arguments: dict[str, Any],
+    solver: dict[str, Any],
+    point: dict[str, Any],
+) -> dict[str, Any]:
+    """One row. Only it, not the whole result, comes back from a worker."""
+    from mesolve._sweeps.summary import summarize
+
+    if question == "reorganize":
+        changes = dict(point)
+        exchange = changes.pop("exchange", arguments["exchange"])
+        return summarize(ms.reorganize(recipe.build(changes, pool=True), exchange, **solver))
+    if question == "evolve":
+        model = recipe.build(point)
+        follow: Any = ms.assemble if isinstance(model, ms.Pool) else ms.evolve
+        return summarize(follow(model, arguments["times"], **solver))
+    if question == "steady":
+        return steady_facts(recipe.build(point), solver)[0]
+    ask: Any = {
+        "lifetime": partial(ms.first_passage, until=arguments["until"]),
+        "quasi-stationary": ms.quasi_stationary,
+        "material-age": ms.material_age,
+    }[question]
+    return summarize(ask(recipe.single(point), **solver))

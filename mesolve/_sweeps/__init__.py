@@ -1,0 +1,1 @@
+"""A question over a grid of parameters."""

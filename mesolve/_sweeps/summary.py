@@ -1,0 +1,44 @@
+"""The few numbers that stand for a result in a table, the most telling first."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+from mesolve._results.distribution import Distribution
+from mesolve._results.evolution import Evolution
+from mesolve._results.kinetics import Kinetics
+from mesolve._results.passage import PassageTime
+from mesolve._results.result import Result
+
+
+def summarize(result: Any) -> dict[str, Any]:
+    facts = _facts(result)
+    if isinstance(result, Result):
+        facts |= {"method": result.method, "error": result.error, "certified": result.certified}
+    return facts
+
+
+def _facts(result: Any) -> dict[str, Any]:
+    if isinstance(result, Distribution):
+        rate = {} if result.decay_rate is None else {"decay_rate": result.decay_rate}
+        return rate | {f"mean_{name}": result.mean(name) for name in result.variables}
+    if isinstance(result, PassageTime):
+        return {"mean": result.mean(), "probability": result.probability}
+    if isinstance(result, Evolution):
+        last = result[int(result.times.argmax())]
+        return (_facts(last) if last._has_survivors else {}) | {"survival": last.mass}
+    if isinstance(result, Kinetics):
+        if result.time is not None:
+            return {"time": result.time}
+        row = result.times.argmax()
+        return {name: float(getattr(result, name)[row, 0]) for name in ("mass", "count", "free")}
+    if isinstance(result, Mapping):
+        return {str(name): value for name, value in result.items()}
+    if isinstance(result, numbers.Real):
+        return {"value": float(result)}
+    # What is left are sampled results, fits and users' own.
+    if callable(getattr(result, "stderr", None)):
+        means = {f"mean_{name}": result.mean(name) for name in result.variables}
+        return means | {f"stderr_{name}": result.stderr(name) for name in result.variables}
+    values = {name: getattr(result, name, None) for name in ("time", "stderr", "loglik", "pvalue")}
+    return {name: value for name, value in values.items() if isinstance(value, numbers.Real)}

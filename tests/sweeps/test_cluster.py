@@ -1,0 +1,78 @@
+"""A real Dask cluster of two worker processes, on loopback."""
+
+import json
+import logging
+import os
+import signal
+from concurrent.futures import Executor
+
+import pytest
+from numpy.testing import assert_array_equal
+
+import mesolve as ms
+from tests.cli.command import run
+
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.xdist_group("cluster")
+POLYMER = ms.Polymer(growth=1, hydrolysis=1.5, random_hydrolysis=0.01)
+
+
+@pytest.fixture(scope="module")
+def client():
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        silence_logs=logging.CRITICAL,
+    )
+    with cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+class Sabotaged(Executor):
+    """The worker that gets the third task is killed during it, the first time."""
+
+    def __init__(self, client, mark):
+        self.inner, self.mark, self.count = client.get_executor(pure=False), mark, 0
+
+    def submit(self, function, *args):
+        self.count += 1
+        mark, doomed = self.mark, self.count == 3
+
+        def task():
+            if doomed and not mark.exists():
+                mark.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+            return function(*args)
+
+        return self.inner.submit(task)
+
+
+def test_a_sweep_outlives_a_worker(client, tmp_path):
+    client.wait_for_workers(2)
+    grid = {"hydrolysis": [1.1, 1.2, 1.5, 2, 3, 4]}
+    swept = ms.sweep(ms.steady_state, POLYMER, grid, Sabotaged(client, tmp_path / "killed"))
+    serial = ms.sweep(ms.steady_state, POLYMER, grid)
+    assert (tmp_path / "killed").exists()
+    assert swept.table == serial.table
+    assert_array_equal(swept[2].marginal("length"), serial[2].marginal("length"))
+
+
+def test_samples_outlive_a_worker(client, tmp_path):
+    client.wait_for_workers(2)
+    executor = Sabotaged(client, tmp_path / "killed")
+    sampled = ms.gillespie.first_passage(POLYMER, runs=5000, seed=1, executor=executor)
+    assert (tmp_path / "killed").exists()
+    assert_array_equal(
+        sampled.samples, ms.gillespie.first_passage(POLYMER, runs=5000, seed=1).samples
+    )
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["sweep --growth 1 --vary hydrolysis=1.5:3:4", "simulate --growth 1 --hydrolysis 2 --seed 1"],
+)
+def test_the_commands_take_a_scheduler(client, line):
+    remote = run(f"{line} --json --scheduler {client.scheduler.address}")
+    assert json.loads(remote.out) == json.loads(run(f"{line} --json").out)
