@@ -1,0 +1,150 @@
+"""Minimizing a negative log-likelihood that may have ridges, plateaus, saddles and holes.
+
+A unit of each coordinate is about a factor of e in its parameter.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import OptimizeResult, minimize
+
+from mesolve._support.arrays import Floats
+
+Function = Callable[[Floats], float]
+
+_STEP = 1e-3  # of finite differences, along an axis whose curvature is 1 for each observation
+_LONGEST_STEP = 0.02
+_FLAT = 1.0  # a curvature below which a better minimum may hide behind a plateau
+_SETTLED = 1e-3  # a search that can gain no more than this has converged, however it stopped
+_ITERATIONS = 150
+_STALLS = 8
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """A function near a point. The columns of ``axes`` are the Hessian's eigenvectors."""
+
+    point: Floats
+    value: float
+    axes: Floats
+    slopes: Floats
+    curvatures: Floats
+
+    @property
+    def stiffness(self) -> Floats:
+        """Curvatures with which Newton's step goes downhill, and not far, also on a ridge."""
+        floor = max(1e-7, 1e-13 * abs(self.curvatures).max(initial=0))
+        return np.maximum(abs(self.curvatures), abs(self.slopes) / 2).clip(floor)
+
+    @property
+    def gain(self) -> float:
+        """The fall that Newton's step promises."""
+        return float((self.slopes**2 / self.stiffness).sum() / 2)
+
+    @property
+    def converged(self) -> bool:
+        return self.gain < _SETTLED
+
+
+@dataclass(frozen=True)
+class Search:
+    function: Function
+    anchor: Floats  # a point at which every coordinate matters
+    count: int  # of observations
+
+    def minimum(self, start: Floats, tolerance: float) -> Quadratic:
+        """A local minimum, which is neither a saddle nor the wrong end of a plateau."""
+        found = self._descend(start, tolerance)
+        for _ in range(2 * len(start)):
+            exits = self._exits(found) if math.isfinite(found.value) else ()
+            value, point = min(exits, key=lambda pair: pair[0], default=(math.inf, start))
+            if not value < found.value - tolerance:
+                break
+            found = self._descend(point, tolerance)
+        return found
+
+    def polished(self, found: Quadratic) -> Quadratic:
+        """One more Newton step, along the axes that are curved enough to trust it."""
+        steps = np.where(found.curvatures > _FLAT, found.slopes / found.stiffness, 0)
+        value = self.function(point := found.point - found.axes @ steps)
+        return self.expand(point, value, found) if value < found.value else found
+
+    def expand(self, point: Floats, value: float, last: Quadratic | None = None) -> Quadratic:
+        """Central differences along the last axes, which keeps them accurate in a narrow valley."""
+        size = len(point)
+        axes, steps = np.eye(size), np.full(size, _STEP)
+        if last:
+            axes = last.axes
+            steps = (_STEP * np.sqrt(self.count / last.stiffness)).clip(1e-7, _LONGEST_STEP)
+        moves, slopes, rises = (axes * steps).T, np.zeros(size), np.zeros((size, size))
+        for i, move in enumerate(moves if math.isfinite(value) else ()):
+            ahead, behind = self.function(point + move), self.function(point - move)
+            slopes[i], rises[i, i] = (ahead - behind) / 2, ahead + behind - 2 * value
+        for i, j in itertools.combinations(range(size), 2):
+            if math.isfinite(value + rises.sum()):
+                both = sum(self.function(point + sign * (moves[i] + moves[j])) for sign in (1, -1))
+                rises[i, j] = rises[j, i] = (both - 2 * value - rises[i, i] - rises[j, j]) / 2
+        if not abs(value) + abs(rises).sum() < 1e100:
+            return Quadratic(point, value, axes, np.ones(size), np.zeros(size))  # beside a hole
+        curvatures, turn = np.linalg.eigh(rises / np.outer(steps, steps))
+        return Quadratic(point, value, axes @ turn, slopes / steps @ turn, curvatures)
+
+    def _descend(self, start: Floats, tolerance: float) -> Quadratic:
+        here = self.expand(start, self.function(start))
+        stalls = 0
+
+        def value(point: Floats) -> float:
+            return here.value if np.array_equal(point, here.point) else self.function(point)
+
+        def advance(intermediate_result: OptimizeResult) -> None:
+            nonlocal here, stalls
+            point, reached = intermediate_result.x, intermediate_result.fun
+            stalls = 0 if reached < here.value - tolerance / 10 else stalls + 1
+            if reached < here.value:
+                here = self.expand(point, reached, here)
+            if here.gain < tolerance or stalls > _STALLS:
+                raise StopIteration
+
+        if here.gain >= tolerance and math.isfinite(here.value):
+            # SciPy asks for derivatives only at the point that it last accepted.
+            minimize(
+                value,
+                start,
+                method="dogleg",
+                jac=lambda _: here.axes @ here.slopes,
+                hess=lambda _: here.axes * here.stiffness @ here.axes.T,
+                callback=advance,
+                options={"gtol": 0, "maxiter": _ITERATIONS, "max_trust_radius": 4, "eta": 0.01},
+            )
+        return here
+
+    def _exits(self, found: Quadratic) -> Iterator[tuple[float, Floats]]:
+        """Values and points that derivatives cannot lead to."""
+        for axis in found.axes.T[found.curvatures < -_SETTLED]:
+            for distance in (-0.5, -0.1, 0.1, 0.5):
+                yield self.function(point := found.point + distance * axis), point
+        for i in np.flatnonzero(found.axes**2 @ abs(found.curvatures) < _FLAT):
+            grid = self.anchor[i] + np.arange(-8.0, 9.0, 2.0)
+            for side in (grid[grid > found.point[i]], grid[grid < found.point[i]][::-1]):
+                for coordinate in side:
+                    point = found.point.copy()
+                    point[i] = coordinate
+                    yield (value := self.function(point)), point
+                    if value > found.value + 1:
+                        break
+
+
+def slide(function: Function, start: Floats, direction: Floats) -> Floats:
+    """The best of the points at whole steps along a direction: a rough change of time unit."""
+    best, lowest = start, function(start)
+    for sign in (-1, 1):
+        for steps in range(1, 40):
+            value = function(point := start + sign * steps * direction)
+            if value < lowest - 0.1:
+                best, lowest = point, value
+            elif math.isfinite(lowest) or steps > 12:
+                break
+    return best
