@@ -1,0 +1,306 @@
+"""The law of a first-passage time of any process, on truncations that grow as they are needed."""
+
+import dataclasses
+import math
+from functools import cached_property
+
+import numpy as np
+
+from mesolve._chains import walk
+from mesolve._chains.curves import ALIVE, ARRIVED, DENSITY, LEAKED, NEVER, Curves
+from mesolve._chains.outlook import hopeless, horizon
+from mesolve._chains.region import Chain, Region, reachable
+from mesolve._chains.settle import FIRST_LOOK, VERDICT, require_progress, whole_chain
+from mesolve._linalg.factor import GTH, Factor
+from mesolve._linalg.gth import FLOOR
+from mesolve._linalg.propagator import Ledger
+from mesolve._models.expression import Expression
+from mesolve._models.process import Process
+from mesolve._results.passage import Curve, PassageLaw
+from mesolve._results.result import Accuracy
+from mesolve._support.arrays import Bools, Floats
+from mesolve._support.budget import Budget
+from mesolve._support.errors import AccuracyError, TooLargeError
+
+_TOO_SLOW = (
+    f"the passage takes over {1 / FLOOR:g} jumps, which is beyond double precision; ask for a "
+    "nearer target"
+)
+
+
+def passage_law(process: Process, target: Expression, budget: Budget) -> PassageLaw:
+    reduced = _essential(process, target)
+    if reduced is not process:  # a plain mistake in what is dropped is still a mistake
+        Region(process, np.array([process.start]), budget, target).explore(100)
+    region = Region(reduced, np.array([reduced.start]), budget, target)
+    if not len(region.explore(100)):
+        return _Decided(region.seed_kinds[0] == walk.ARRIVED)
+    return _Passage(region)
+
+
+def _essential(process: Process, target: Expression) -> Process:
+    """The process without the variables that have no bearing on the passage."""
+    names, count = set(target.names | (process.until or target).names), -1
+    while count < len(names):
+        count, kept = len(names), [i for i, n in enumerate(process.variables) if n in names]
+        jumps = [jump for jump in process.jumps if any(jump.change[i] for i in kept)]
+        names.update(*(jump.rate.names | (jump.fan or jump.rate).names for jump in jumps))
+    if len(kept) in (0, len(process.variables)):
+        return process
+    return dataclasses.replace(
+        process,
+        variables=tuple(process.variables[i] for i in kept),
+        start=tuple(process.start[i] for i in kept),
+        jumps=tuple(dataclasses.replace(j, change=tuple(j.change[i] for i in kept)) for j in jumps),
+    )
+
+
+class _Decided(PassageLaw):
+    """The start has arrived, or has ended."""
+
+    accuracy, scale = Accuracy("decided at the start", 0.0, True), 1.0
+
+    def __init__(self, arrived: bool) -> None:
+        self.probability = float(arrived)
+
+    def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
+        return np.full(
+            len(times), 0.0 if curve == ("cdf" if self.probability else "sf") else -np.inf
+        )
+
+    def moment(self, order: int) -> float:
+        return 0.0
+
+
+class _Stage:
+    """One truncation, cut down to the states from which arrival is still possible."""
+
+    def __init__(self, chain: Chain, hopeless: Bools, ledger: Ledger) -> None:
+        self.chain, self.hopeful, self._ledger = chain, ~hopeless, ledger
+        sources, ends, rates = chain.crossings
+        never, leak = (
+            np.bincount(sources, rates * m[ends], len(chain)) for m in (hopeless, ~hopeless)
+        )
+        self.live = reachable(chain.rates.T, np.flatnonzero(chain.arrive + leak))
+        self.live[0] = True
+        self.rates, never = chain.rates, never + chain.exit
+        if not self.live.all():
+            never += chain.rates @ (1.0 - self.live)
+            self.rates = chain.rates[self.live][:, self.live]
+        self.sinks = np.column_stack([chain.arrive, never, leak])[self.live]
+        self.arrives, self.fails, self.leaks = self.sinks.any(axis=0)
+        self._times: list[Floats] = []
+
+    @cached_property
+    def curves(self) -> Curves:
+        return Curves(self.rates, self.sinks, self._ledger)
+
+    @cached_property
+    def factor(self) -> Factor:
+        return Factor(self.rates, self.sinks.sum(axis=1), self._ledger.budget, not self.leaks)
+
+    @cached_property
+    def fates(self) -> Floats:
+        """The chances of arriving, of failing to and of leaking."""
+        return self.times(1) @ self.sinks
+
+    def times(self, order: int) -> Floats:
+        """For each state, the integral of order * t**(order - 1) times its probability."""
+        while len(self._times) < order:
+            last = self._times[-1] if self._times else np.eye(1, len(self.sinks))[0]
+            with np.errstate(over="ignore"):
+                self._times.append(self.factor.solve(last) * (len(self._times) + 1))
+            if self.factor.error:
+                self._ledger.methods[self.factor.method] = None
+        return self._times[order - 1]
+
+    def moment(self, order: int) -> float:
+        if self.fates.sum() < 1 - 1e-9:
+            raise AccuracyError(_TOO_SLOW)
+        if not self.times(order).max() < 1e300:
+            raise AccuracyError(f"moment {order} is too large for a float; use a longer time unit")
+        return float(self.times(order).sum())
+
+    def flow(self, order: int) -> tuple[Floats, Floats]:
+        """The visits to each state and the flux to the frontier, weighted as in a moment."""
+        chain, times = self.chain, np.zeros(len(self.chain))
+        times[self.live] = self.times(order) / (
+            order * self.times(order - 1).sum() if order > 1 else 1
+        )
+        visits = times * (chain.rates.sum(axis=1) + chain.exit + chain.arrive + chain.leak)
+        return visits, chain.flux(times) * self.hopeful
+
+
+@dataclasses.dataclass(frozen=True)
+class _Fate:
+    arrival: float
+    never: float
+    error: float = 0.0
+    proven: bool = True
+    escapes: bool = False  # what leaks from the last truncation stays away
+    wanders: bool = False  # arrival is certain, but has no mean
+
+
+class _Passage(PassageLaw):
+    def __init__(self, region: Region) -> None:
+        self._region, self._budget = region, region.budget
+        self._ledger = Ledger(region.budget, "the passage law at this time")
+        self._stages: list[_Stage] = []
+        self._level = 0  # the smallest stage that has been enough for the curves
+        self._add_stage()
+        first = self._stages[0]
+        self.scale = 1 / (
+            first.rates.data[: first.rates.indptr[1]].sum() + first.sinks[0].sum() or 1
+        )
+
+    @property
+    def accuracy(self) -> Accuracy:  # type: ignore[override]
+        ledger, fate = self._ledger, self._fate
+        method = ", ".join(["sparse", GTH, *ledger.methods])
+        leak = self._budget.aim() * bool(self._stages[self._level].leaks)
+        return Accuracy(method, max(leak, fate.error) + ledger.error, fate.proven and ledger.proven)
+
+    @property
+    def probability(self) -> float:  # type: ignore[override]
+        return self._fate.arrival
+
+    @property
+    def never(self) -> float:
+        return self._fate.never
+
+    def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
+        self._ledger.work = 0.0
+        while True:
+            stage = self._stages[self._level]
+            values, resolved = self._curve(stage, curve, times, relative)
+            if not stage.leaks or self._enough(curve, times, relative, values):
+                break
+            if self._level + 1 == len(self._stages):
+                self._grow(everywhere=True)
+            self._level += 1
+        for time in times[~resolved][:1] if relative else ():
+            raise AccuracyError(
+                f"log{curve} at t = {time:g} is too far out in the tail to have relative accuracy; "
+                f"{curve} itself can be had"
+            )
+        return values
+
+    def moment(self, order: int) -> float:
+        if self._fate.wanders:
+            return math.inf
+        if self._whole:
+            return self._whole.moment(order)
+        aim, trend = self._budget.aim(), []
+        while True:
+            before, now = self._stages[-2:]
+            value = now.moment(order)
+            change = abs(1 - before.times(order).sum() / value) if now.leaks else 0.0
+            if change <= max(10 * aim, 1e-13) and now.fates[2] <= aim:
+                return value
+            trend.append((len(now.chain), change))
+            require_progress(trend, 10 * aim, self._budget)
+            if len(now.chain) > 50 * VERDICT and now.fates[2] <= aim and change > 1e-3:
+                raise AccuracyError(
+                    f"moment {order} keeps growing with the truncation: it may be infinite"
+                )
+            self._grow(order)
+
+    @cached_property
+    def _whole(self) -> _Stage | None:
+        """A stage that does not leak, if there is one."""
+        if not self._stages[-1].leaks:
+            return self._stages[-1]
+        chain = whole_chain(self._region)
+        return _Stage(chain, np.zeros(0, bool), self._ledger) if chain else None
+
+    @cached_property
+    def _fate(self) -> _Fate:
+        if self._whole:
+            return self._closed_fate(self._whole)
+        aim, trend = self._budget.aim(), []
+        while True:
+            self._grow()
+            before, now = self._stages[-2:]
+            (arrival, failure, leak), size = now.fates, len(now.chain)
+            if not now.leaks:
+                return self._closed_fate(now)
+            if size < FIRST_LOOK:
+                continue
+            # A rare arrival is wanted to relative accuracy, as long as that is cheap.
+            small = leak <= aim * (arrival if now.fails and size < 10 * VERDICT else 1)
+            if small and leak <= before.fates[2] / 2 and (now.arrives or size > 10 * VERDICT):
+                return dataclasses.replace(self._closed_fate(now), error=leak)
+            if ahead := horizon(self._region, *now.flow(1)):
+                change = abs(arrival - before.fates[0])
+                if ahead.outward and max(
+                    change / (arrival or 1), abs(1 - before.fates[2] / leak)
+                ) <= max(aim, 1e-13):
+                    return _Fate(arrival, failure + leak, change, proven=False, escapes=True)
+                # One counter with no drift outward is sure to come back.
+                single = len(self._region.process.variables) == 1 and now.arrives and not now.fails
+                if single and size > VERDICT and ahead.speeds.max() <= 0:
+                    return _Fate(1.0, 0.0, proven=False, wanders=ahead.outward)
+            trend.append((size, leak))
+            require_progress(trend, aim, self._budget)
+
+    def _closed_fate(self, stage: _Stage) -> _Fate:
+        """The fate on a stage whose leak does not matter."""
+        if not (stage.arrives and stage.fails):
+            if stage.leaks and not stage.arrives and stage.fates.sum() < 1 - 1e-9:
+                raise AccuracyError(_TOO_SLOW)
+            return _Fate(float(stage.arrives), float(not stage.arrives))
+        if stage.fates.sum() < 1 - 1e-9:
+            raise AccuracyError(_TOO_SLOW)
+        arrival, never = stage.fates[:2] / stage.fates[:2].sum()
+        return _Fate(arrival, max(never, 1e-308), stage.factor.error)
+
+    def _curve(
+        self, stage: _Stage, curve: Curve, times: Floats, sharp: bool
+    ) -> tuple[Floats, Bools]:
+        waiting = [ALIVE, NEVER, LEAKED] if self._escapes else [ALIVE, NEVER]
+        if curve != "sf" and not stage.arrives:
+            return np.full(len(times), -np.inf), np.ones(len(times), bool)
+        readings = {"pdf": [DENSITY], "cdf": [ARRIVED], "sf": waiting}[curve]
+        return stage.curves.at(readings, times, sharp)
+
+    @property
+    def _escapes(self) -> bool:
+        """Whether the fate is to escape. One that cannot be found leaves the curves their bound."""
+        try:
+            return self._fate.escapes
+        except (AccuracyError, TooLargeError):
+            return False
+
+    def _enough(self, curve: Curve, times: Floats, relative: bool, values: Floats) -> bool:
+        """Whether the leak is small beside the values, or else a smaller stage agrees."""
+        stage, aim = self._stages[self._level], self._budget.aim()
+        leaked = stage.curves.at([LEAKED], times, False)[0]
+        returns = self._escapes and self._fate.arrival - stage.fates[0]
+        if leaked[-1] > math.log(aim) and not (self._escapes and returns <= aim):
+            return False
+        if not relative and len(stage.chain) > VERDICT:
+            return True
+        if curve != "sf" and not stage.arrives:
+            return self._fate.arrival == 0
+        floor = -np.inf if relative else -700
+        unit = math.log(stage.curves.rate) * (curve == "pdf")
+        # A leak that underflowed says nothing of a value that would too.
+        sure = np.maximum(leaked, -570) + unit <= np.maximum(values, floor) + math.log(aim)
+        if sure.all() or not self._level:
+            return bool(sure.all())
+        coarse = self._curve(self._stages[self._level - 1], curve, times[~sure], relative)[0]
+        pair = np.maximum(coarse, floor), np.maximum(values[~sure], floor)
+        return np.allclose(*pair, rtol=1e-13, atol=max(100 * aim, 1e-11))
+
+    def _grow(self, order: int = 1, everywhere: bool = False) -> None:
+        visits, heat = self._stages[-1].flow(order)
+        faint = min(self._budget.aim(), heat.max()) / 1e4
+        chain = self._region.grow(visits, heat, faint)
+        if everywhere and len(self._region.process.variables) > 1:
+            self._region.extend(np.ones(len(chain.frontier), bool), len(chain) / 4)
+        self._add_stage()
+
+    def _add_stage(self) -> None:
+        chain = self._region.chain
+        lost = np.zeros(0, bool) if chain.whole else hopeless(self._region)
+        self._stages.append(_Stage(chain, lost, self._ledger))

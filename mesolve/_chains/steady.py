@@ -1,0 +1,126 @@
+"""The long-run law of any process, class by class."""
+
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from mesolve._chains.region import Chain, reachable
+from mesolve._chains.settle import Estimate, settle
+from mesolve._linalg.balance import balance
+from mesolve._linalg.factor import GTH, Factor
+from mesolve._linalg.gth import FLOOR, classes, split
+from mesolve._models.process import Process
+from mesolve._results.distribution import Distribution
+from mesolve._support.arrays import Bools, Floats, Ints
+from mesolve._support.budget import Budget
+from mesolve._support.errors import AccuracyError, ModelError
+
+_TOO_SLOW = (
+    f"the long-run law hangs on passages that take over {1 / FLOOR:g} jumps, which is beyond "
+    "double precision; ask for the evolution in time"
+)
+
+
+def solve_steady(process: Process, budget: Budget) -> Distribution:
+    return settle(process, budget, partial(_solve, process, budget), "no steady state")
+
+
+def _solve(process: Process, budget: Budget, chain: Chain, before: Estimate | None) -> Estimate:
+    if chain.exit.any() and (population := _population(process, budget, chain)):
+        return population
+    return _long_run(budget, chain, before)
+
+
+def _population(process: Process, budget: Budget, chain: Chain) -> Estimate | None:
+    """The time spent in each state; None if the end is too rare to shape the law."""
+    out = chain.exit + chain.leak
+    for state in chain.states[~reachable(chain.rates.T, np.flatnonzero(out))][:1]:
+        raise _stuck(process, state)
+    factor = Factor(chain.rates, out, budget, exact=chain.whole)
+    times = factor.solve(chain.start)
+    if times @ out < 1 - 1e-12 and factor.method == GTH:
+        return None
+    weights = times / times.sum()
+    heat = chain.pressure(weights)
+    if times @ chain.leak > budget.tol > heat.sum() * 1e4:  # settled, but not by ending
+        mode = np.argmax(weights)
+        if not reachable(chain.rates.T, np.flatnonzero(chain.exit))[mode]:
+            raise _stuck(process, chain.states[mode])
+    return Estimate(weights, weights, heat, factor.method, factor.error)
+
+
+def _stuck(process: Process, state: Ints) -> ModelError:
+    return ModelError(
+        f"no steady state: from {process.describe(state)} the model never ends, so its mean "
+        "lifetime is infinite. Add that state to until, or drop until for the long-run law"
+    )
+
+
+def _long_run(budget: Budget, chain: Chain, before: Estimate | None) -> Estimate:
+    """The stationary law of each lasting class, weighted by the chance of entering it."""
+    labels, size = classes(chain.rates), len(chain)
+    lasting = _lasting(chain, labels)
+    weights, passing = np.zeros(size), ~lasting
+    method, error, guess = GTH, 0.0, np.zeros(size)
+    if before:
+        guess[: len(before.weights)] = before.weights
+    if lasting.any():
+        inner = chain.rates[lasting][:, lasting]
+        weights[lasting], method, error = _stationary(
+            inner, labels[lasting], guess[lasting], budget
+        )
+    if lasting.all():
+        return Estimate(weights, weights, chain.pressure(weights), method, error)
+
+    rows = chain.rates[passing]
+    out = rows @ lasting.astype(np.float64) + chain.leak[passing]
+    factor, times = Factor(rows[:, passing], out, budget), np.zeros(size)
+    times[passing] = factor.solve(chain.start[passing])
+    entered = np.bincount(labels, lasting * (chain.start + times @ chain.rates))
+    if entered.sum() + times @ chain.leak < 1 - 1e-9:
+        if len(np.unique(labels[lasting])) != 1:
+            raise AccuracyError(_TOO_SLOW)
+        entered[labels[lasting][0]] = 1.0
+    weights *= entered[labels] / (entered.sum() or 1.0)
+    # Weight next to a sliver that the truncation cut off counts where the sliver leaks.
+    times[passing] += factor.solve((weights @ chain.rates.astype(bool))[passing])
+    visits = times * (chain.rates.sum(axis=1) + chain.leak)
+    heat = chain.pressure(weights) + chain.flux(times)
+    return Estimate(weights, weights + visits, heat, method, error + factor.error)
+
+
+def _lasting(chain: Chain, labels: Ints) -> Bools:
+    """The states of classes that are closed but for the truncation.
+
+    Truncation also cuts slivers off a class, with no way back. They must not pass for closed.
+    """
+    across, sizes = split(chain.rates, labels)[1], np.bincount(labels)
+    closed = np.bincount(labels, across.sum(axis=1) + chain.leak) == 0
+    solid = (closed | (sizes > max(1, sizes.max() / 100)))[labels]
+    leads_on = across @ reachable(chain.rates.T, np.flatnonzero(solid)).astype(np.float64)
+    lasting: Bools = solid & (np.bincount(labels, leads_on) == 0)[labels]
+    return lasting
+
+
+def _stationary(
+    rates: sparse.csr_array, labels: Ints, guess: Floats, budget: Budget
+) -> tuple[Floats, str, float]:
+    """For closed classes: the law within each, the method and its error."""
+    if balanced := balance(rates):
+        mantissas, powers = balanced
+        tops = np.full(labels.max() + 1, powers.min())
+        np.maximum.at(tops, labels, powers)
+        weights = np.ldexp(mantissas, powers - tops[labels])
+        return weights / np.bincount(labels, weights)[labels], "detailed balance", 0.0
+    out = rates.sum(axis=1)
+    for _ in range(3):
+        # Ending in one state of each class, and starting there, changes no ratio of times.
+        order = np.lexsort((-guess, labels))
+        pins, exit = order[np.diff(labels[order], prepend=-1) > 0], np.zeros(len(out))
+        exit[pins] = np.where(out[pins] > 0, out[pins], 1.0)
+        factor = Factor(rates, exit, budget)
+        guess = factor.solve(exit)
+        if factor.method != GTH or factor.solve(out, left=False).max() * FLOOR < 1e-17:
+            return guess / np.bincount(labels, guess)[labels], factor.method, factor.error
+    raise AccuracyError(_TOO_SLOW)
