@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -26,7 +27,8 @@ SPAN = 3  # without times of its own, a reorganization is followed for this many
 _FIRST = 3.0  # the tolerance of the first run's steps, in units of tol
 _TIGHTER = 8.0  # each run's tolerance is at least this much below that of the one before
 _ROUNDING = 2e-14  # the least tolerance that steps can meet
-_GONE = 1e-12
+_GONE = 1e-12  # of site 0's polymers: too few to have a law
+_FEWEST = 1e-150
 
 Run = TypeVar("Run")
 
@@ -62,7 +64,7 @@ class Protocol:
             return self._follow(system, times), system.truncation
 
         def distance(coarse: History, fine: History) -> float:
-            checked = fine.begins + fine.lengths / 2
+            checked = (fine.begins + np.outer([0.25, 0.5, 1], fine.lengths)).ravel()
             checked = checked[checked <= coarse.begins[-1] + coarse.lengths[-1]]
             checked = np.append(checked, 0.0 if times is None else times)
             amounts = fine(checked)
@@ -84,7 +86,7 @@ class Protocol:
         def run(tol: float) -> tuple[Floats, float]:
             system = self._system(tol, site)
             with progress("distribution", time) as advance:
-                for step in system.steps(time, self._first_step()):
+                for step in system.steps(time, self._fastest):
                     advance(step.length)
                     if draining and system.amounts[COUNT, 0] < _GONE * self.pool.count:
                         raise AccuracyError(
@@ -131,21 +133,29 @@ class Protocol:
         )
         return System([site], [start], pool.free, tol, budget, buffered=True, focus=only)
 
-    def _first_step(self) -> float:
+    @cached_property
+    def _fastest(self) -> float:
         pool = self.pool
         free = pool.total if self.exchange is None else pool.free
         hydrolysis = pool.hydrolysis + pool.random_hydrolysis * pool.nucleus
         nucleation = pool.nucleus**2 * pool._births(free) / free
-        return 0.01 / (pool.binding * free + pool.unbinding + hydrolysis + nucleation + 1e-300)
+        time = 1 / (pool.binding * free + pool.unbinding + hydrolysis + nucleation + 1e-300)
+        if pool._births(free) * time < _FEWEST:
+            raise AccuracyError(
+                f"nucleation {pool.nucleation:g} with total {pool.total:g} makes too few polymers "
+                "for double precision; raise either"
+            )
+        return time
 
     def _follow(self, system: System, times: Floats | None) -> History:
         """Step past the last time, and past the reorganization if there is one."""
-        first, last = self._first_step(), 0.0 if times is None else float(times.max())
+        last = 0.0 if times is None else float(times.max())
         assembly = self.exchange is None
         half = math.inf if assembly else self.pool._steady.mass / 2
+        end = max(last, 1e-12 * self._fastest) if assembly else math.inf
         steps, time = [], math.inf
         with progress("time", last if assembly else None) as advance:
-            for step in system.steps(max(last, first) if assembly else math.inf, first):
+            for step in system.steps(end, self._fastest):
                 steps.append(step)
                 advance(step.length)
                 if time == math.inf and step.powers[:, MASS, -1].sum() > half:
@@ -160,12 +170,14 @@ class Protocol:
         self, run: Callable[[float], tuple[Run, float]], distance: Callable[[Run, Run], float]
     ) -> tuple[Run, float]:
         """The finer of two runs that agree. Their distance measures the error of the coarser."""
-        wanted = self.budget.tol
+        wanted, rounding = self.budget.tol, _ROUNDING
+        if self.exchange is not None and self.exchange < math.inf:
+            rounding *= max(1, self.pool.total / self.pool.free / 20)  # free is a difference
         tol, error, coarse = _FIRST * min(wanted, 1e-4), math.inf, None
-        while tol >= _ROUNDING * (_TIGHTER if coarse is None else 1):
+        while tol >= rounding * (_TIGHTER if coarse is None else 1):
             fine, truncation = run(tol)
             if coarse is not None:
-                error = distance(coarse, fine) + truncation
+                error = distance(coarse, fine) + truncation + rounding
                 if error <= wanted:
                     return fine, error
             coarse, tol = fine, tol / _TIGHTER

@@ -92,7 +92,7 @@ class Site:
         """The derivative of the rate of change by ``free``."""
         out, pool = np.zeros(self.shape), self.pool
         kernels.add_rate(y.reshape(self.shape), pool.binding, _NO_RATES, self.lumped, out)
-        if self.nucleates and free > 0:
+        if self.nucleates and free:
             out[0, pool.nucleus] += pool.nucleus * pool._births(free) / free
         return out.ravel()
 

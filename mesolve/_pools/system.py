@@ -112,9 +112,10 @@ class System:
 
         return solve
 
-    def steps(self, end: float, first: float) -> Iterator[Step]:
-        """Advance ``y`` from time 0 to ``end``, which may be inf."""
-        time, step, work = 0.0, first, 0.0
+    def steps(self, end: float, scale: float) -> Iterator[Step]:
+        """Advance ``y`` from time 0 to ``end``, which may be inf. ``scale`` is the fastest time."""
+        # Runs at two tolerances must share no step, or their difference would miss its error.
+        time, step, work = 0.0, min(end, scale / 10) * self.tol**0.2, 0.0
         while time < end:
             step = min(step, end - time)
             work += _STEP_WORK + _STATE_WORK * len(self.y)
