@@ -195,8 +195,8 @@ def reorganize(
 ) -> ReorganizationSamples:
     """Sample how long polymers take to move to a second site, once nucleation has.
 
-    Each run starts from its own draw of the steady state at the first site. Its time is when the
-    second site first holds ``pool.polymerized * pool.total / 2`` monomers in polymers.
+    Each run starts from its own draw of the steady state at site 0. Its time is when site 1
+    first holds ``pool.polymerized * pool.total / 2`` monomers in polymers.
 
     Parameters
     ----------
@@ -205,7 +205,7 @@ def reorganize(
     exchange
         The rate at which each free monomer hops to the other site.
     times
-        When to record the mean amounts; by default up to twice the mean reorganization time.
+        When to record the mean amounts; by default up to three times the mean of the samples.
         They do not change the samples.
     runs, seed, executor, max_events, max_memory
         As for `first_passage`.
@@ -229,7 +229,7 @@ def reorganize(
     if times is not None:
         return ReorganizationSamples(seed, events, samples, asked, amounts)
     arrived = samples[np.isfinite(samples)]
-    asked = np.linspace(0, 2 * arrived.mean() if len(arrived) else plan.warm_up, 201)
+    asked = np.linspace(0, 3 * arrived.mean() if len(arrived) else plan.warm_up, 301)
     return ReorganizationSamples(seed, events, samples, asked, partial(_replay, plan, asked, runs))
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import threading
 from collections.abc import Callable
-from enum import Enum
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -16,17 +15,12 @@ from numba.extending import intrinsic
 from mesolve._linalg.jit import Function, kernel
 
 _lock = threading.Lock()
+_OWN_CODE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
-
-class Status(Enum):
-    """Why a kernel returned."""
-
-    PAUSED = 0  # it has made its steps
-    DONE = 1
-    FAULT = 2  # a rate or a jump is invalid
-    OVER_LIMIT = 3
-    STUCK = 4  # no jump is possible
-    FULL = 5  # an array must grow
+# Why a kernel returned: it has made its steps; it has finished; a rate or a jump is invalid; a run
+# needs too many events; no jump is possible; an array must grow. Returning an Enum would run
+# Python code inside numba, which turns a pending Ctrl-C into a SystemError.
+PAUSED, DONE, FAULT, OVER_LIMIT, STUCK, FULL = range(6)
 
 
 def inline(function: Function) -> Function:
@@ -75,8 +69,7 @@ def specialize(template: Function, source: str = "") -> Function:
 def _specialize(template: FunctionType, source: str) -> Callable[..., Any]:
     # numba files a kernel under its name and checks its own file only. With a digest in the name,
     # each structure has its own entry, and a change to a kernel's parts is noticed too.
-    files = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    digest = hashlib.sha256(files + source.encode()).hexdigest()[:24]
+    digest = hashlib.sha256(_OWN_CODE + source.encode()).hexdigest()[:24]
     scope, defined = dict(template.__globals__), dict[str, Any]()
     exec(source, scope, defined)
     for name, value in defined.items():

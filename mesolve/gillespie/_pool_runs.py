@@ -7,24 +7,23 @@ from typing import Self
 import numpy as np
 
 from mesolve._linalg.jit import CHUNK
+from mesolve._models.polymer import VARIABLES
 from mesolve._pools.pool import Pool
 from mesolve._questions.exact import material_age, steady_state
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.checks import whole
 from mesolve._support.errors import TooLargeError
 from mesolve.gillespie._averages import Histogram, Replica
-from mesolve.gillespie._compile import Status, specialize
+from mesolve.gillespie._compile import DONE, FAULT, FULL, PAUSED, specialize
 from mesolve.gillespie._pool_walk import (
     AMOUNTS,
-    CAP,
     CAPPED,
     DEATHS,
     FREE,
     INNER,
-    LENGTH,
     MASS,
+    POLYMER,
     SHRINKING,
-    SINCE,
     WIDEST,
     react,
 )
@@ -66,7 +65,7 @@ class Plan:
             typical, ages = law.states[picks], min(max(10 - math.log(pool.count), 2), 20)
         except TooLargeError:
             typical, ages = np.zeros((0, 2), np.int64), 20
-        bare = float(np.mean(typical[:, CAP] == 0)) if len(typical) else 0.0
+        bare = float(np.mean(typical[:, 1] == 0)) if len(typical) else 0.0
         each = (1 - bare) * (polymer.growth + polymer._cap_loss) + bare * (polymer.shrinkage or 0)
         pace = pool.count * each + 2 * pool._births(pool.free)
         # Few monomers need a floor. Slow exchange shapes only the noise, so it gets what is cheap.
@@ -82,7 +81,7 @@ def run_replica(plan: Plan, quota: int, run: int, watch: Watch) -> Replica:
     vessel.begin_tally()
     vessel.follow(0, np.array([span]), lambda t: watch((plan.warm_up + t) / (plan.warm_up + span)))
     histograms = vessel.end_tally(span)
-    mass, count = histograms[LENGTH].ratio()  # both integrated over time
+    mass, count = histograms[0].ratio()  # both integrated over time
     ratios = {
         "lifetime": (count, vessel.amounts[DEATHS]),  # Little's law, so no life is cut short
         "free": (plan.pool.total * span - mass, span),
@@ -120,14 +119,16 @@ class _Vessel:
         pool, generator, drawn = plan.pool, generator_of(plan.seed, run), plan.typical
         if len(drawn):  # as many as hold the steady mass
             drawn = drawn[generator.integers(len(drawn), size=int(1.5 * pool.count) + 20)]
-            drawn = drawn[np.cumsum(drawn[:, LENGTH]) <= pool.polymerized * pool.total]
-        self.polymers, self.tally = np.zeros((4, len(drawn) + 64, 3)), np.zeros((2, 0))
+            drawn = drawn[np.cumsum(drawn[:, 0]) <= pool.polymerized * pool.total]
+        self.polymers, self.tally = np.zeros((4, len(drawn) + 64), POLYMER), np.zeros((2, 0))
         self.amounts = n = np.zeros(AMOUNTS)
-        capped = drawn[:, CAP] > 0
-        for group, members in ((CAPPED, drawn[capped]), (SHRINKING, drawn[~capped])):
-            n[group], self.polymers[group, : len(members), :SINCE] = len(members), members
-        inner = drawn[capped, CAP] - 1
-        n[MASS], n[INNER], n[WIDEST] = drawn[:, LENGTH].sum(), inner.sum(), inner.max(initial=0)
+        lengths, caps = drawn.T
+        for group, members in ((CAPPED, caps > 0), (SHRINKING, caps == 0)):
+            n[group] = count = np.count_nonzero(members)
+            listed = self.polymers[group, :count]
+            listed["length"], listed["cap"] = lengths[members], caps[members]
+        inner = caps[caps > 0] - 1
+        n[MASS], n[INNER], n[WIDEST] = lengths.sum(), inner.sum(), inner.max(initial=0)
         free = int(pool.total - n[MASS])
         n[FREE + 1] = 0 if math.isinf(plan.exchange) else generator.binomial(free, 0.5)
         n[FREE] = free - n[FREE + 1]
@@ -138,42 +139,43 @@ class _Vessel:
     ) -> tuple[float, Floats]:
         """From time 0: when the second site holds ``goal``, and the amounts at the times."""
         pool, mixed = self.plan.pool, math.isinf(self.plan.exchange)
-        kernel = specialize(react, f"MIXED = {mixed}")
+        structure = mixed, bool(pool.shrinkage), bool(pool.random_hydrolysis), pool.nucleus
+        kernel = specialize(react, f"MIXED, SHRINKS, HITS, NUCLEUS = {structure}")
         rates = (
             pool.unbinding, pool.hydrolysis, pool.shrinkage or 0.0, pool.random_hydrolysis,
-            0.0 if mixed else self.plan.exchange, pool.binding, pool.nucleation,
+            self.plan.exchange, pool.binding, pool.nucleation,
         )  # fmt: skip
-        status, place, seen = Status.PAUSED, (0, 0.0, math.inf), np.zeros((len(times), AMOUNTS))
-        while status is not Status.DONE:
+        status, place, seen = PAUSED, (0, 0.0, math.inf), np.zeros((len(times), AMOUNTS))
+        while status != DONE:
             report(place[1])
             if self.events == self.limit:
                 stage = "" if goal else " of the steady state"
                 instead = "lower total or exchange (the default, inf, takes no events to mix)"
                 raise unfinished(self.plan.max_events, f"t = {place[1]:.6g}{stage}", instead)
             status, events, place = kernel(
-                rates, pool.nucleus, source, goal, times, seen, self.tally, self.polymers,
+                rates, source, goal, times, seen, self.tally, self.polymers,
                 self.amounts, self.stream, place, min(CHUNK // 4, self.limit - self.events),
             )  # fmt: skip
             self.events += events
-            if status is Status.FAULT:
+            if status == FAULT:
                 raise TooLargeError("the pool's rates pass double precision; lower them or nucleus")
             if self.amounts[:FREE].max() == self.polymers.shape[1]:
                 self.polymers = np.concatenate([self.polymers, np.zeros_like(self.polymers)], 1)
-            if status is Status.FULL and self.tally.size:
+            if status == FULL and self.tally.size:
                 self._widen_tally()
         return place[2], seen
 
     def begin_tally(self) -> None:
-        self.polymers[:, :, SINCE] = self.amounts[DEATHS] = 0
+        self.polymers["since"] = self.amounts[DEATHS] = 0
         self._widen_tally()
 
     def _widen_tally(self) -> None:
-        width = 2 * int(max(self.polymers[:, :, LENGTH].max(), self.plan.pool.nucleus)) + 2
+        width = 2 * int(max(self.polymers["length"].max(), self.plan.pool.nucleus)) + 2
         self.tally = np.pad(self.tally, ((0, 0), (0, max(width - self.tally.shape[1], 0))))
 
     def end_tally(self, t: float) -> list[Histogram]:
         """The histograms, with the time since each living polymer's last jump."""
         living = np.concatenate([self.polymers[i, : int(self.amounts[i])] for i in range(FREE)])
-        for field in (LENGTH, CAP):
-            np.add.at(self.tally[field], living[:, field].astype(np.int64), t - living[:, SINCE])
+        for row, name in zip(self.tally, VARIABLES, strict=True):
+            np.add.at(row, living[name].astype(np.int64), t - living["since"])
         return [Histogram.trimmed(0, row) for row in self.tally]

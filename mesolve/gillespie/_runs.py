@@ -8,7 +8,7 @@ import numpy as np
 from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.errors import ModelError, TooLargeError
 from mesolve.gillespie._averages import Histogram, Replica
-from mesolve.gillespie._compile import Status, specialize
+from mesolve.gillespie._compile import DONE, FAULT, FULL, OVER_LIMIT, PAUSED, STUCK, specialize
 from mesolve.gillespie._random import Words, generator_of, stream_of
 from mesolve.gillespie._source import Program
 from mesolve.gillespie._spread import Watch, unfinished
@@ -31,15 +31,15 @@ def run_batch(
     shape = (len(runs), len(times))
     out = np.empty(len(runs)), np.empty((len(state), *shape), np.int64), np.empty(shape, np.bool_)
     task = (program.arrays, key, runs.start, times, out, state, stream)
-    status, events, place = Status.PAUSED, 0, (0, 0, 0, 0.0)
-    while status is Status.PAUSED:
+    status, events, place = PAUSED, 0, (0, 0, 0, 0.0)
+    while status == PAUSED:
         status, made, place = kernel(*task, place, program.steps, max_events)
         events += made
         run, _, _, t = place
         watch((run + (t and len(times) and t / times[-1])) / len(runs))
-    if status is Status.FAULT:
+    if status == FAULT:
         program.blame(state)
-    if status is Status.OVER_LIMIT:
+    if status == OVER_LIMIT:
         instead = (
             "ask for earlier times: the model may explode"
             if len(times)
@@ -96,8 +96,8 @@ class _Path:
         program, state = self.program, self.state
         kernel = specialize(occupy, program.source)
         tally, lowest = np.zeros((len(state), 64)), np.maximum(state - 32, 0)
-        status, t, last = Status.PAUSED, 0.0, self.events + most
-        while status is not Status.DONE and self.events < last:
+        status, t, last = PAUSED, 0.0, self.events + most
+        while status != DONE and self.events < last:
             allowed = self.quota + self.limit - self.events
             if allowed <= 0:
                 instead = "check that the model has a steady state"
@@ -109,11 +109,11 @@ class _Path:
             )  # fmt: skip
             self.events, self.ends = self.events + events, self.ends + ends
             self.watch(self.events / self.quota)
-            if status is Status.FAULT:
+            if status == FAULT:
                 program.blame(state)
-            if status is Status.STUCK:
+            if status == STUCK:
                 return [Histogram(int(value), np.ones(1)) for value in state], math.inf
-            if status is Status.FULL:
+            if status == FULL:
                 tally, lowest = self._widened(tally, lowest)
         tally /= t if program.process.until is None else 1
         return [Histogram.trimmed(int(n), row) for n, row in zip(lowest, tally, strict=True)], t

@@ -119,9 +119,9 @@ class ReorganizationSamples(PassageSamples):
     Attributes
     ----------
     samples : ndarray
-        For each run, when the second site first holds half of the steady polymerized amount.
+        For each run, when site 1 first holds half of the steady polymerized amount.
     times : ndarray
-        Those asked for. By default they reach twice ``time``, and the runs are then repeated
+        Those asked for. By default they reach three times ``time``, and the runs are then repeated
         that far, on this machine, when an amount is first read.
     seed, events : int
 
@@ -158,7 +158,7 @@ class ReorganizationSamples(PassageSamples):
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the mass at each site, and mark the mean reorganization time."""
         ax, order = plots.axes(ax), np.argsort(self.times)
-        ax.plot(self.times[order], self.mass[order], label=["site 1", "site 2"])
+        ax.plot(self.times[order], self.mass[order], label=["site 0", "site 1"])
         if math.isfinite(self.time):
             ax.axvline(self.time, color="gray", linestyle=":", label="reorganization time")
         ax.set(xlabel="time", ylabel="monomers in polymers")

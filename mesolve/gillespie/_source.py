@@ -103,6 +103,8 @@ class _Body:
         args = [self.value(arg) for arg in node.args]
         if node.op in ("+", "-", "*", "/"):
             return self._assign(f" {node.op} ".join(args))
+        if node.op == "//":  # numba's floor_divide has 1 // 0.1 = 10, where NumPy's has 9
+            return self._assign("{0} // {1} if {1} != 0 else {0} / {1}".format(*args))
         if node.op in COMPARISONS:
             return self._assign(f"np.float64({f' {node.op} '.join(args)})")
         return self._assign(f"np.float64(np.{OPERATIONS[node.op].__name__}({', '.join(args)}))")

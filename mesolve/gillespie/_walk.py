@@ -9,7 +9,17 @@ import numpy as np
 from numba import carray
 
 from mesolve._support.arrays import Bools, Floats, Ints
-from mesolve.gillespie._compile import Status, copy, inline, stack
+from mesolve.gillespie._compile import (
+    DONE,
+    FAULT,
+    FULL,
+    OVER_LIMIT,
+    PAUSED,
+    STUCK,
+    copy,
+    inline,
+    stack,
+)
 from mesolve.gillespie._random import Words, begin, choose, exponential, uniform
 from mesolve.gillespie._source import LARGEST
 
@@ -64,7 +74,7 @@ def walk(
     place: tuple[int, int, int, float],
     steps: int,
     max_events: int,
-) -> tuple[Status, int, tuple[int, int, int, float]]:
+) -> tuple[int, int, tuple[int, int, int, float]]:
     """Make runs from number ``first`` on, each to its fate or to the last of the sorted times.
 
     ``out`` takes the time of arrival, and the state and whether it is alive at each time.
@@ -75,7 +85,7 @@ def walk(
     sums, fans = carray(stack(JUMPS, np.float64), JUMPS), carray(stack(FANS, np.float64), FANS)
     copy(state, x, VARIABLES)
     copy(stream, rng, 4)
-    status, events = Status.PAUSED, 0
+    status, events = PAUSED, 0
     for _ in range(steps):
         if age == 0:
             copy(start, x, VARIABLES)
@@ -84,7 +94,7 @@ def walk(
         if outcome == ALIVE:
             total, valid = rates(x, p, table, sums, fans)
             if not (valid and total < np.inf):
-                status = Status.FAULT
+                status = FAULT
                 break
             if total > 0:
                 later = t + exponential(rng) / total
@@ -97,15 +107,15 @@ def walk(
             arrivals[run] = t if outcome == ARRIVED else np.inf
             run, age, slot, t = run + 1, 0, 0, 0.0
             if run == len(arrivals):
-                status = Status.DONE
+                status = DONE
                 break
         elif age == max_events:
-            status = Status.OVER_LIMIT
+            status = OVER_LIMIT
             break
         elif fire(x, rng, total, table, sums, fans):
             age, events, t = age + 1, events + 1, later
         else:
-            status = Status.FAULT
+            status = FAULT
             break
     copy(x, state, VARIABLES)
     copy(rng, stream, 4)
@@ -122,7 +132,7 @@ def occupy(
     horizon: float,
     quota: int,
     steps: int,
-) -> tuple[Status, int, int, float]:
+) -> tuple[int, int, int, float]:
     """Add to ``tally[i, k]`` the time for which variable i is ``lowest[i] + k``.
 
     An end is followed by a new start. It is done at the horizon, or at the first end after
@@ -133,31 +143,31 @@ def occupy(
     sums, fans = carray(stack(JUMPS, np.float64), JUMPS), carray(stack(FANS, np.float64), FANS)
     copy(state, x, VARIABLES)
     copy(stream, rng, 4)
-    status, events, ends = Status.PAUSED, 0, 0
-    while events < steps and status == Status.PAUSED:
+    status, events, ends = PAUSED, 0, 0
+    while events < steps and status == PAUSED:
         total, valid = rates(x, p, table, sums, fans)
         inside = True
         for i in range(VARIABLES):
             inside &= (x[i] >= lowest[i]) & (x[i] < lowest[i] + tally.shape[1])
         if not inside:
-            status = Status.FULL
+            status = FULL
             break
         if not (valid and 0 < total < np.inf):
-            status = Status.STUCK if valid and total == 0 else Status.FAULT
+            status = STUCK if valid and total == 0 else FAULT
             break
         wait = exponential(rng) / total
         for i in range(VARIABLES):
             tally[i, int(x[i] - lowest[i])] += min(wait, horizon - t)
         t += wait
         if t >= horizon:
-            status, t = Status.DONE, horizon
+            status, t = DONE, horizon
         elif not fire(x, rng, total, table, sums, fans):
-            status = Status.FAULT
+            status = FAULT
         else:
             events += 1
             if fate(x, p) != ALIVE:
                 copy(start, x, VARIABLES)
-                status, ends = Status.DONE if events >= quota else Status.PAUSED, ends + 1
+                status, ends = DONE if events >= quota else PAUSED, ends + 1
     copy(x, state, VARIABLES)
     copy(rng, stream, 4)
     return status, events, ends, t
