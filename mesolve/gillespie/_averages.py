@@ -107,6 +107,17 @@ class TimeAverage:
             probabilities[lowest : lowest + len(weights)] += weights / weight
         return probabilities
 
+    def marginal_stderr(self, name: str) -> Floats:
+        """The standard error of each probability in `marginal`; 0 for a value never seen."""
+        probabilities, times = self.marginal(name), self._parts(name)[1]
+        squares = np.zeros_like(probabilities)
+        for (lowest, weights), time in zip(self._histograms[name], times, strict=True):
+            residuals = -time * probabilities
+            residuals[lowest : lowest + len(weights)] += weights
+            squares += (residuals / times.mean()) ** 2
+        errors: Floats = np.sqrt(squares / (len(times) * (len(times) - 1)))
+        return errors
+
     def mean(self, name: str) -> float:
         """The mean of a variable, or of another quantity named above."""
         above, below = self._parts(name)
