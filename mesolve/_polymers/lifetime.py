@@ -10,6 +10,7 @@ from mesolve._linalg.bessel import log_reduced_bessel
 from mesolve._linalg.laplace import invert
 from mesolve._models.polymer import Polymer
 from mesolve._polymers.lifetime_transform import LifetimeTransform
+from mesolve._polymers.moments import steady_means
 from mesolve._results.passage import Curve, PassageLaw
 from mesolve._results.result import Accuracy
 from mesolve._support.arrays import Complexes, Floats
@@ -46,6 +47,8 @@ class Lifetime(PassageLaw):
         """A Taylor coefficient of the survival's transform, by Cauchy's integral."""
         if self.polymer._drift == 0 and not self.polymer.random_hydrolysis:
             return math.inf
+        if order == 1:
+            return steady_means(self.polymer, self.budget).lifetime
         self.budget.check_work(1e3 * order, "this moment")
         power = order - 1
         radii = self.transform.decay_rate / 2 * np.geomspace(1, 1e-12, 150)

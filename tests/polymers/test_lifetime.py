@@ -131,7 +131,7 @@ def test_a_polymer_that_never_ends():
 def test_extreme_rates(growth, hydrolysis, random, shrinkage):
     model = polymer(growth, 2 * growth, hydrolysis, random * growth, shrinkage)
     lifetime = ms.first_passage(model)
-    assert_allclose(lifetime.mean(), ms.steady_state(model)._law._means.lifetime, rtol=1e-10)
+    assert lifetime.mean() ** 2 < lifetime.moment(2) < math.inf
     assert_allclose(lifetime.cdf(lifetime.ppf([0.1, 0.9])), [0.1, 0.9], rtol=1e-9, atol=0)
 
 
