@@ -8,10 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from mesolve._chains.region import distances
+from mesolve._chains.rows import lines
 from mesolve._linalg import chebyshev, squaring
 from mesolve._linalg.propagator import CHEAP, UNIFORMIZATION, Ledger, Outcome, Propagator
 from mesolve._linalg.uniformization import log_mixture, ticks
-from mesolve._support.arrays import Bools, Floats
+from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.errors import AccuracyError
 
 # The readings at a time: the probabilities of waiting and of the three sinks, and the density.
@@ -39,8 +40,10 @@ class Curves:
     is small, and else Chebyshev series, which are kept too.
     """
 
-    def __init__(self, rates: sparse.csr_array, sinks: Floats, ledger: Ledger) -> None:
-        self._chain = Propagator(rates, sinks, ledger)
+    def __init__(
+        self, rates: sparse.csr_array, sinks: Floats, states: Ints, ledger: Ledger
+    ) -> None:
+        self._chain = Propagator(rates, sinks, lines(states), ledger)
         self._size, self._ledger, self.rate = len(sinks), ledger, self._chain.uniformized.rate
         self._start = np.eye(1, self._size)[0]
         self._weights, self._logs, self._shares = self._start.copy(), np.zeros(1), np.zeros((0, 3))
@@ -109,9 +112,10 @@ class Curves:
             uniformized = self._chain.uniformized
             self._ledger.budget.check_memory(200.0 * count, f"a sequence of {count:,} jumps")
             self._ledger.charge(more * float(uniformized.cost), UNIFORMIZATION)
-            weights = self._weights.copy()  # so that an interruption leaves the sequence whole
-            logs, shares = uniformized.jump(weights, self._logs[-1], np.zeros(more), weights[:0])
-            self._weights, self._logs = weights, np.append(self._logs, logs[1:])
+            self._weights, _, logs, shares = uniformized.jump(
+                self._weights, self._logs[-1], np.zeros(more)
+            )
+            self._logs = np.append(self._logs, logs[1:])
             self._shares = np.concatenate([self._shares, shares])
 
     def _squared(self, chosen: Floats, times: Floats, sharp: bool) -> tuple[Floats, Bools]:
@@ -165,6 +169,7 @@ class Curves:
         if not self._next:
             origin = self._switch(math.inf) / 2
             unit = 2.0 ** math.floor(math.log2(origin / half))
+            self._ledger.reach = 256 / self.rate
             self._next = origin, unit, self._chain.advance(self._start, origin)
         origin, unit, before = self._next
         x = np.array([chebyshev.SHORTEST, half, chebyshev.LONGEST])

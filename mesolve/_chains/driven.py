@@ -61,9 +61,14 @@ class Driven:
             ends.append(np.where(found >= 0, found, np.where(ended, size, size + 1)))
             allowed.append((after >= 0).all(axis=1))
         self._ends, self._ceiling = np.ravel(ends), np.where(allowed, 1e100, 0.0)
+        self._inside = 0.0, np.inf
         self._varying = [j for j, jump in enumerate(process.jumps) if TIME in jump.rate.names]
         for j in set(range(len(process.jumps))) - set(self._varying):
             self._rates[j] = process.jumps[j].rate.evaluate(self._values)
+
+    def fastest(self, time: float) -> float:
+        """The largest rate of leaving a state."""
+        return float(self._at(time, np.zeros(len(self._states) + 2)).sum(axis=0).max())
 
     def advance(self, weights: Floats, begin: float, end: float) -> Outcome:
         rates = [self._process.jumps[j].rate for j in self._varying]
@@ -81,7 +86,7 @@ class Driven:
     ) -> tuple[Outcome, float, float]:
         """Go to the end, or until few survive; also give the time reached, and the last step."""
         y = np.append(weights, [0.0, 0.0])
-        fastest = max(self._at(t, y).sum(axis=0).max() for t in np.linspace(begin, end, 3))
+        fastest = max(map(self.fastest, np.linspace(begin, end, 3)))
         stiff, size = fastest * (end - begin) > _STIFF, len(weights)
         first = min(end - begin, 4 * step if step else 1 / (fastest or 1 / (end - begin)))
         options = {"rtol": self._rtol, "atol": self._rtol / size / 10, "first_step": first}
@@ -103,7 +108,10 @@ class Driven:
 
     def _at(self, time: float, y: Floats) -> Floats:
         """The rate of each jump in each state. One at fault counts only if the state is reached."""
-        values, rates = {**self._values, TIME: np.clip(time, *self._inside)}, self._rates
+        values, rates = (
+            {**self._values, TIME: min(max(time, self._inside[0]), self._inside[1])},
+            self._rates,
+        )
         for j in self._varying:
             rates[j] = self._process.jumps[j].rate.evaluate(values)
         if (valid := (rates >= 0) & (rates <= self._ceiling)).all():

@@ -12,7 +12,6 @@ from mesolve._support.arrays import Bools, Floats, Ints
 
 FAR = 2.0**53
 DISTANCES = 4.0 ** np.arange(25)
-_SAMPLE = 20_000  # states
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,6 @@ def horizon(region: Region, weights: Floats, heat: Floats) -> Horizon | None:
         return None
     heights = (chain.states - chain.states[0]) @ way
     outer = np.flatnonzero((heights >= heights[weights > 0].max() / 2) & (weights > 0))
-    outer = outer[np.argsort(weights[outer])[-_SAMPLE:]]
     states, shares = chain.states[outer], weights[outer] / weights[outer].sum()
     here = _box(process, states, np.where(growing, FAR, states))
     for jump, change in zip(process.jumps, region.changes, strict=True):

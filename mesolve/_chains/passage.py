@@ -11,7 +11,7 @@ from mesolve._chains.curves import ALIVE, ARRIVED, DENSITY, LEAKED, NEVER, Curve
 from mesolve._chains.outlook import hopeless, horizon
 from mesolve._chains.region import Chain, Region, reachable
 from mesolve._chains.settle import FIRST_LOOK, VERDICT, require_progress, whole_chain
-from mesolve._linalg.factor import GTH, Factor
+from mesolve._linalg.factor import Factor
 from mesolve._linalg.gth import FLOOR
 from mesolve._linalg.propagator import Ledger
 from mesolve._models.expression import Expression
@@ -93,7 +93,7 @@ class _Stage:
 
     @cached_property
     def curves(self) -> Curves:
-        return Curves(self.rates, self.sinks, self._ledger)
+        return Curves(self.rates, self.sinks, self.chain.states[self.live], self._ledger)
 
     @cached_property
     def factor(self) -> Factor:
@@ -110,8 +110,7 @@ class _Stage:
             last = self._times[-1] if self._times else np.eye(1, len(self.sinks))[0]
             with np.errstate(over="ignore"):
                 self._times.append(self.factor.solve(last) * (len(self._times) + 1))
-            if self.factor.error:
-                self._ledger.methods[self.factor.method] = None
+            self._ledger.methods[self.factor.method] = None
         return self._times[order - 1]
 
     def moment(self, order: int) -> float:
@@ -156,7 +155,7 @@ class _Passage(PassageLaw):
     @property
     def accuracy(self) -> Accuracy:  # type: ignore[override]
         ledger, fate = self._ledger, self._fate
-        method = ", ".join(["sparse", GTH, *ledger.methods])
+        method = ", ".join(["sparse", *(ledger.methods or ["finite chain"])])
         leak = self._budget.aim() * bool(self._stages[self._level].leaks)
         return Accuracy(method, max(leak, fate.error) + ledger.error, fate.proven and ledger.proven)
 

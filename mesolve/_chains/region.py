@@ -95,18 +95,19 @@ class Region:
         self._expand(seeds, len(self.chain) + len(seeds) + count, fence)
         return self.chain
 
-    def grow(self, weights: Floats, heat: Floats, faint: float) -> Chain:
+    def grow(self, weights: Floats, heat: Floats, faint: float, stride: float = 0.5) -> Chain:
         """Grow past the frontier where the ``heat`` is, by up to as many states as there are.
 
         New states stay near those with more than a ``faint`` weight, as measured along the
-        variables and along their principal axes, so that a ridge grows as a ridge.
+        variables and along their principal axes, so that a ridge grows as a ridge. A hot side
+        moves out by ``stride`` times the width.
         """
         chain = self.chain
         for state in chain.frontier[self.walls & (heat > faint)][:1]:
             self.refuse(state)
         hot = heat >= min(faint, heat.max() / 1e3)
         front = chain.frontier[hot].astype(np.float64)
-        warm = np.concatenate([chain.states[:1], chain.states[weights > faint], front])
+        warm = np.concatenate([chain.states[weights >= min(faint, weights.max())], front])
         axes = np.eye(warm.shape[1])
         if len(axes) > 1:
             axes = np.concatenate([axes, np.linalg.eigh(np.cov(warm.T))[1].T])
@@ -116,7 +117,7 @@ class Region:
         widths = np.tile(np.ptp(heights, axis=1), 2)
         pressed = (normals @ front.T).max(axis=1) >= tops - widths / 20
         steps = np.abs(normals @ self.changes.T).max(axis=1)
-        limits = tops + np.where(pressed, widths / 2 + 8 * steps, widths / 20 + steps)
+        limits = tops + np.where(pressed, widths * stride + 8 * steps, widths / 20 + steps)
         return self.extend(hot, len(chain) + 200, (normals, limits))
 
     @property

@@ -12,6 +12,11 @@ def lexicographic(states: Ints) -> Ints:
     return np.argsort(_keys(states))
 
 
+def lines(states: Ints) -> Ints:
+    """An order that lists the states line by line, along the variable with the widest range."""
+    return lexicographic(states[:, np.argsort([np.ptp(column) for column in states.T])])
+
+
 def find(wanted: Ints, states: Ints) -> Ints:
     """The place of each wanted row among the distinct ``states``, or -1."""
     keys, sought = np.split(_keys(np.concatenate([states, wanted])), [len(states)])

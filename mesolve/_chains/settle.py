@@ -66,7 +66,8 @@ def settle(process: Process, budget: Budget, solve: Solver, missing: str) -> Dis
     aim, verdicts, trend = budget.aim(), 0, []
     now = solve(region.chain, None)
     while True:
-        before, chain = now, region.grow(now.presence, now.heat, aim / 1e4)
+        # With the start among the warm states, a long drift is followed in growing strides.
+        before, chain = now, region.grow(now.presence + region.chain.start, now.heat, aim / 1e4)
         now = solve(chain, before)
         if chain.whole:
             return _answer(process, chain, now, 0.0, budget)
@@ -100,34 +101,32 @@ def require_progress(trend: list[tuple[int, float]], aim: float, budget: Budget)
 
 
 def distribution(
-    process: Process,
-    states: Ints,
-    weights: Floats,
-    accuracy: Accuracy,
-    budget: Budget,
-    mass: float = 1.0,
-    decay_rate: float | None = None,
+    process: Process, law: Table, accuracy: Accuracy, budget: Budget, missing: float
 ) -> Distribution:
     """The result, with its states in lexicographic order."""
     if not accuracy.error <= budget.tol:
         raise AccuracyError(
-            f"{accuracy.method} reaches an error of {accuracy.error:.2g} here, not "
+            f"the error is {accuracy.error:.2g} ({accuracy.method}), which is more than "
             f"tol={budget.tol:g}; raise tol"
         )
+    states, weights = law.joint()
     order = lexicographic(states)
-    law = Table(process.variables, states[order], weights[order], mass)
-    law.budget = budget
-    return Distribution(law, accuracy, process.parameters, decay_rate)
+    law = Table(law.variables, states[order], weights[order], law.mass)
+    law.budget, law.missing = budget, missing
+    return Distribution(law, accuracy, process.parameters)
 
 
 def _answer(
     process: Process, chain: Chain, found: Estimate, change: float, budget: Budget
 ) -> Distribution:
     method = f"sparse, {len(chain):,} states, {found.method}"
-    accuracy = Accuracy(method, change + found.error, chain.whole and not found.error)
-    return distribution(
-        process, chain.states, found.weights, accuracy, budget, decay_rate=found.decay_rate
-    )
+    certified = chain.whole and not found.error
+    accuracy = Accuracy(method, 0.0 if certified else max(change + found.error, 1e-16), certified)
+    law = Table(process.variables, chain.states, found.weights)
+    missing = 0.0 if chain.whole else max(float(found.heat.sum()), 1e-300)
+    result = distribution(process, law, accuracy, budget, missing)
+    result.decay_rate = found.decay_rate
+    return result
 
 
 def _change(states: Ints, before: Estimate, now: Estimate) -> float:

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from mesolve._linalg import chebyshev, squaring
+from mesolve._linalg.factor import GTH
 from mesolve._linalg.gth import Plan
 from mesolve._linalg.uniformization import Uniformized, ticks
-from mesolve._support.arrays import Floats
+from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.progress import progress
 
@@ -21,13 +22,17 @@ _LONGEST = 4000  # ticks in a step of uniformization
 
 @dataclass
 class Ledger:
-    """The work done for one answer, and the methods that did it."""
+    """The work done for one answer, the methods that did it, and what they have learnt."""
 
     budget: Budget
     what: str
     work: float = 0.0
     error: float = 0.0  # estimated, of the steps that were kept
     methods: dict[str, None] = field(default_factory=dict)
+    # The next stiff step. It lengthens by degrees, so that a fast oscillation cannot pass for a
+    # stiff mode, and more slowly once one has failed.
+    reach: float = 0.0
+    growth: float = 16.0
 
     def charge(self, work: float, method: str) -> None:
         self.expect(work)
@@ -39,7 +44,7 @@ class Ledger:
 
     @property
     def proven(self) -> bool:
-        return self.methods.keys() <= {UNIFORMIZATION, SQUARING}
+        return self.methods.keys() <= {UNIFORMIZATION, SQUARING, GTH}
 
     @property
     def step_error(self) -> float:
@@ -73,12 +78,13 @@ class Outcome:
 class Propagator:
     """For a chain with ``rates[i, j]`` from i to j, and ``sinks[i, s]`` from i into the sink s."""
 
-    def __init__(self, rates: sparse.csr_array, sinks: Floats, ledger: Ledger) -> None:
+    def __init__(
+        self, rates: sparse.csr_array, sinks: Floats, layout: Ints, ledger: Ledger
+    ) -> None:
         self.rates, self.sinks, self.ledger = rates, sinks, ledger
-        self.uniformized = Uniformized(rates, sinks)
+        self.uniformized = Uniformized(rates, sinks, layout)
         self._spent = 0.0  # on uniformization: the others' set-up pays once it is as much
-        # Steps lengthen by degrees, so that a fast oscillation cannot pass for a stiff mode.
-        self._reach = 256 / self.uniformized.rate
+        ledger.reach = ledger.reach or 256 / self.uniformized.rate
 
     @cached_property
     def squares(self) -> squaring.Squares:
@@ -109,10 +115,10 @@ class Propagator:
 
     def _step(self, weights: Floats, left: float) -> tuple[Outcome, float]:
         rate = self.uniformized.rate
-        if self._spent + self._cost(left) > CHEAP and rate * left > _LONGEST / 2:
+        if self.ledger.work + self._cost(left) > CHEAP and rate * left > _LONGEST / 2:
             if self.resolvent is None:
                 self.ledger.expect(self._cost(left))
-            while self.resolvent and self._cost(min(left, self._reach)) > self.resolvent.cost:
+            while self.resolvent and self._cost(min(left, self.ledger.reach)) > self.resolvent.cost:
                 if result := self._expand(self.resolvent, weights, left):
                     return result
         span = min(left, _LONGEST / rate)
@@ -121,23 +127,25 @@ class Propagator:
             self._spent += self._cost(span)
             states, sinks = self.uniformized.advance(weights, span)
             if states.sum() > 1e-200 or rate * span < 400:
-                self._reach += span
+                self.ledger.reach += span * self.ledger.growth / 16
                 return Outcome.of(states, sinks), span
             span /= 4
 
     def _expand(
         self, resolvent: chebyshev.Resolvent, weights: Floats, left: float
     ) -> tuple[Outcome, float] | None:
-        span = min(left, self._reach)
+        span = min(left, self.ledger.reach)
         unit = 2.0 ** math.ceil(math.log2(span / 48))
         self.ledger.charge(resolvent.cost, chebyshev.METHOD)
         states, series = resolvent.expand(weights, unit, span / unit)
         x, count = np.array([span / unit]), self.sinks.shape[1]
         error = series.error(x)[0] / (states.sum() or 1e-100)
         if not error <= self.ledger.step_error:
-            self._reach = span / 4
+            self.ledger.reach, self.ledger.growth = span / 3, 1.1
             return None
-        self._reach = max(self._reach, span * (16 if error < 3e-15 else 1.3))
+        if span == self.ledger.reach:
+            self.ledger.reach *= self.ledger.growth
+            self.ledger.growth = min(self.ledger.growth * (1.5 if error < 3e-15 else 1), 16)
         outcome = Outcome.of(states, series.at(x)[0][0, 1 : 1 + count], error)
         if not chebyshev.settled(weights, states):
             return outcome, span

@@ -5,6 +5,7 @@ are positive, and the survival is carried as a logarithm.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -14,37 +15,48 @@ from mesolve._linalg.jit import CHUNK, kernel
 from mesolve._support.arrays import Floats, Ints
 
 SMALLEST = 1e-305  # less than this share of the survivors is dropped, as subnormals are slow
+_LONGEST_RUN = 1024  # states, so that the runs that add to them find them in the cache
+
+
+class Jumps(NamedTuple):
+    last: Floats  # the law of the survivors of the last jump
+    mixed: Floats  # the sum of mix[k] times the probabilities before jump k
+    logs: Floats  # the log survival before each jump, and after the last
+    shares: Floats  # of the survivors, that each jump sends to each sink
 
 
 class Uniformized:
-    """The chain of jumps at the clock's ``rate``; one costs about ``cost`` updates."""
+    """The chain of jumps at the clock's ``rate``; one costs about ``cost`` updates.
 
-    def __init__(self, rates: sparse.csr_array, sinks: Floats) -> None:
+    The matrix is kept as runs along its diagonals, which need no indices and are vectorized.
+    They are long if ``layout`` lists the states of a lattice line by line.
+    """
+
+    def __init__(self, rates: sparse.csr_array, sinks: Floats, layout: Ints) -> None:
         out = rates.sum(axis=1) + sinks.sum(axis=1)
-        self.rate = float(out.max(initial=0)) or 1.0
-        self.cost = rates.nnz + 2 * len(out) + 20
-        into = rates.tocsc()
-        self._into = into.indptr.astype(np.uint32), into.indices.astype(np.uint32)
-        self._chances = into.data / self.rate, (self.rate - out) / self.rate
-        self._leavers = np.flatnonzero(sinks.any(axis=1))
-        self._sinks = np.ascontiguousarray(sinks[self._leavers] / self.rate)
-        moves = np.repeat(np.arange(len(out)), np.diff(into.indptr)) - into.indices
+        self.rate, self._layout = float(out.max(initial=0)) or 1.0, layout
+        place = np.empty(len(layout), np.int64)
+        place[layout] = np.arange(len(layout))
+        matrix = rates.indptr.astype(np.int64), place[rates.indices], rates.data / self.rate
+        self._runs = runs, _ = _find_runs(*matrix, layout)
+        self._stays = (self.rate - out[layout]) / self.rate
+        leavers = np.flatnonzero(sinks.any(axis=1))
+        self._sinks = place[leavers], np.ascontiguousarray(sinks[leavers].T / self.rate)
+        moves = runs[:, 1].astype(np.int64) - runs[:, 0]
         self._band = -int(moves.min(initial=0)), int(moves.max(initial=0))
+        self.cost = (rates.nnz + 2 * len(out)) // 3 + 3 * len(runs) + self._sinks[1].size + 20
 
-    def jump(
-        self, weights: Floats, log_alive: float, mix: Floats, total: Floats
-    ) -> tuple[Floats, Floats]:
-        """Make ``len(mix)`` jumps in place, adding ``mix[k]`` times the law before jump k to total.
-
-        Returns the log survival before each jump and after the last, and the share of the
-        survivors that each jump sends to each sink.
-        """
-        logs, shares = np.full(len(mix) + 1, -np.inf), np.zeros((len(mix), self._sinks.shape[1]))
+    def jump(self, weights: Floats, log_alive: float, mix: Floats) -> Jumps:
+        """Make ``len(mix)`` jumps."""
+        logs, shares = np.full(len(mix) + 1, -np.inf), np.zeros((len(mix), len(self._sinks[1])))
         logs[0], stride = log_alive, 1 + 8 * CHUNK // self.cost
-        chain = self._into, self._chances, self._band, self._leavers, self._sinks
+        chain = self._runs, self._stays, self._band, self._sinks
+        law, total = weights[self._layout], np.zeros(len(weights))
         for k in range(0, len(mix), stride):
-            _jump(*chain, weights, mix[k : k + stride], total, logs[k:], shares[k:])
-        return logs, shares
+            _jump(*chain, law, mix[k : k + stride], total, logs[k:], shares[k:])
+        last, mixed = np.empty((2, len(law)))
+        last[self._layout], mixed[self._layout] = law, total
+        return Jumps(last, mixed, logs, shares)
 
     def advance(self, weights: Floats, span: float) -> tuple[Floats, Floats]:
         """The probabilities of the states and of the sinks after a time ``span``."""
@@ -53,8 +65,7 @@ class Uniformized:
         below, above = np.cumprod(counts[:mode][::-1] / mean), np.cumprod(mean / counts[mode:])
         mix = np.concatenate([below[::-1], [1.0], above])
         mix /= mix.sum()
-        total = np.zeros(len(weights))
-        logs, shares = self.jump(weights.copy(), 0.0, mix, total)
+        _, total, logs, shares = self.jump(weights, 0.0, mix)
         later = np.append(np.cumsum(mix[::-1])[-2::-1], 0.0)
         return total, (np.exp(logs[:-1]) * later) @ shares
 
@@ -97,53 +108,77 @@ def _mixture(values: Floats, means: Floats) -> Floats:
 
 
 @kernel
+def _find_runs(starts: Ints, ends: Ints, values: Floats, layout: Ints) -> tuple[Indices, Floats]:
+    """Rows of (from, to, length, where its values start), and the values."""
+    runs, owners = np.empty((len(ends), 4), np.uint32), np.empty(len(ends), np.uint32)
+    count = 0
+    for i, row in enumerate(layout):
+        other, last = starts[layout[i - 1]], starts[layout[i - 1] + 1]
+        for entry in range(starts[row], starts[row + 1]):
+            owner = count
+            for before in range(other, last if i % _LONGEST_RUN and last - other < 64 else 0):
+                if ends[before] + 1 == ends[entry]:
+                    owner = owners[before]
+            if owner == count:
+                runs[count, 0], runs[count, 1], runs[count, 2] = i, ends[entry], 0
+                count += 1
+            owners[entry] = owner
+            runs[owner, 2] += 1
+    packed, filled = np.empty(len(ends)), 0
+    for run in range(count):
+        runs[run, 3] = filled
+        filled += runs[run, 2]
+    for entry, run in enumerate(owners):
+        packed[runs[run, 3] + ends[entry] - runs[run, 1]] = values[entry]
+    return runs[:count].copy(), packed
+
+
+@kernel
 def _jump(
-    into: tuple[Indices, Indices],
-    chances: tuple[Floats, Floats],
+    matrix: tuple[Indices, Floats],
+    stays: Floats,
     band: tuple[int, int],
-    leavers: Ints,
-    sinks: Floats,
+    sinks: tuple[Ints, Floats],
     weights: Floats,
     mix: Floats,
     total: Floats,
     logs: Floats,
     shares: Floats,
 ) -> None:
-    (starts, sources), (moves, stays) = into, chances
-    old, new = weights.copy(), np.zeros(len(weights))
-    low, high, alive = 0, len(weights), weights.sum()
+    (runs, moves), (leavers, chances) = matrix, sinks
+    law, moved = weights, np.zeros(len(weights))
+    low, high, alive = 0, len(law), law.sum()
     for k in range(len(mix)):
         if alive == 0:
             break
-        # Only the stretch that holds probability is touched, and zeros are kept outside it.
-        while old[low] == 0:
-            new[low] = 0.0
+        # Only the stretch that holds probability is touched.
+        while low < high and law[low] == 0:
             low += 1
-        while old[high - 1] == 0:
+        while low < high and law[high - 1] == 0:
             high -= 1
-            new[high] = 0.0
-        low, high = max(low - band[0], 0), min(high + band[1], len(old))
+        for run in range(len(runs)):
+            source, end = np.uint64(runs[run, 0]), np.uint64(runs[run, 1])
+            length, first = np.uint64(runs[run, 2]), np.uint64(runs[run, 3])
+            if length == 1:
+                moved[end] += moves[first] * law[source]
+            elif source < high and source + length > low:
+                for i in range(length):
+                    moved[end + i] += moves[first + i] * law[source + i]
         scale, ended = 1 / alive, 0.0
-        for sink in range(sinks.shape[1]):
+        for sink in range(len(chances)):
             share = 0.0
-            for row in range(len(leavers)):
-                share += old[leavers[row]] * sinks[row, sink]
+            for row, state in enumerate(leavers):
+                share += law[state] * chances[sink, row]
             shares[k, sink] = share * scale
             ended += share * scale
+        low, high = max(low - band[0], 0), min(high + band[1], len(law))
         factor = mix[k] * math.exp(logs[k]) * scale
-        if factor > 0:
-            for i in range(np.uint64(low), np.uint64(high)):
-                total[i] += factor * old[i]
-        alive, entry = 0.0, np.uint64(starts[low])
+        for i in range(np.uint64(low), np.uint64(high if factor > 1e-280 else 0)):
+            total[i] += factor * law[i]
         for i in range(np.uint64(low), np.uint64(high)):
-            value, end = stays[i] * old[i], starts[i + np.uint64(1)]
-            while entry < end:
-                value += moves[entry] * old[sources[entry]]
-                entry += np.uint64(1)
-            new[i] = value * scale if value > SMALLEST else 0.0
-            alive += new[i]
-        # A slow loss is known better from what ends than from what is left.
-        logs[k + 1] = logs[k] + (math.log1p(-ended) if ended < 0.5 else np.log(alive))
-        old, new = new, old
-    for i in range(len(old)):
-        weights[i] = old[i]
+            value = (moved[i] + stays[i] * law[i]) * scale
+            law[i], moved[i] = (value if value > SMALLEST else 0.0), 0.0
+        # A slow loss is known better from what ends than from what is left. What is left is
+        # summed now and then, so that rounding does not add up.
+        alive = law[low:high].sum() if ended > 0.5 or k % 16 == 15 else 1 - ended
+        logs[k + 1] = logs[k] + (np.log(alive) if ended > 0.5 else math.log1p(-ended))
