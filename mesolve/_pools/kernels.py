@@ -1,13 +1,13 @@
 """The generator of a population of polymers, applied and inverted in O(1) a state.
 
-A population is an array ``y[level, cap]``, in one of two forms.
+A population is an array ``y[level, cap]``: for each cap, the generating function of the body,
+length - cap, as a series in some w (see `bodies`). Hydrolysis multiplies a generating function by
+its variable, which ``basis = (z, c, t)`` gives as
 
-- Full: ``y[d, x]`` is the number of polymers with cap x and a body of d = length - x monomers.
-  Column 0 holds those that shrink.
-- Lumped: ``y[0, x]`` is the number with cap x, and ``y[1, x]`` the sum of their bodies.
+    z + c w / (1 + t w).
 
-Either way a level is fed only by those before it, and all levels share one matrix along the cap.
-The largest cap cannot grow, and what hydrolysis takes past the last full level is lost.
+So a level is fed only by those before it, and all levels share one matrix along the cap. Column 0
+holds the polymers that shrink. The largest cap cannot grow, and what passes the last level is lost.
 ``rates`` is (unbinding, hydrolysis, random hydrolysis, shrinkage), with 0 for no shrinkage.
 """
 
@@ -17,111 +17,119 @@ from mesolve._linalg.jit import kernel
 from mesolve._support.arrays import Floats
 
 Rates = tuple[float, float, float, float]
+Basis = tuple[float, float, float]
 
 _FLOOR = 1e-250  # keeps far tails out of the subnormal floats, which are very slow
 
 
 @kernel
-def _feed(y: Floats, level: int, rates: Rates, lumped: bool, sums: Floats, out: Floats) -> None:
-    """Add what hydrolysis brings into a level from those before it. Levels are fed in order."""
+def _carry(row: Floats, rates: Rates, basis: Basis, fed: Floats, sums: Floats, own: Floats) -> None:
+    """Pass from the level ``row`` to the next.
+
+    ``fed[x]`` is what earlier levels bring to cap x. Random hydrolysis needs all larger caps, moved
+    down to x: ``sums[x]`` is the earlier levels' part of that running sum. What it brings to x
+    within this level is left in ``own[x]``.
+    """
     _, hydrolysis, random, _ = rates
-    width = y.shape[1]
-    if level >= 1:
-        for x in range(width - 1):
-            out[x] += hydrolysis * y[level - 1, x + 1]
-    if random and lumped and level == 1:
-        above = gained = 0.0
-        for x in range(width - 3, -1, -1):
-            above += y[0, x + 2]
-            gained += above
-            out[x] += random * (gained + above)
-    elif random and level >= 2:
-        for x in range(width - 2):
-            sums[level + x] += y[level - 2, x + 2]  # all larger caps of this length
-            out[x] += random * sums[level + x]
+    z, c, t = basis
+    if not random:
+        for x in range(len(row) - 1):
+            fed[x] = c * hydrolysis * row[x + 1] - t * fed[x]
+        return
+    larger = 0.0
+    for x in range(len(row) - 2, -1, -1):
+        own[x] = z * random * larger
+        fed[x] = c * (hydrolysis * row[x + 1] + random * larger) - t * fed[x]
+        whole, earlier = row[x + 1] + larger, sums[x]
+        sums[x] = c * whole - t * earlier
+        larger = z * whole + earlier
 
 
 @kernel
-def add_rate(y: Floats, growth: float, rates: Rates, lumped: bool, out: Floats) -> None:
+def add_rate(y: Floats, growth: float, rates: Rates, basis: Basis, out: Floats) -> None:
     """Add ``generator @ y`` to ``out``."""
     unbinding, hydrolysis, random, shrinkage = rates
+    z, c, t = basis
     levels, width = y.shape
-    down, away = (unbinding + hydrolysis, 0.0) if lumped else (unbinding, hydrolysis)
-    sums = np.zeros(levels + width if random else 0)
+    down, away = unbinding + z * hydrolysis, (1 - z) * hydrolysis
+    fed, sums, own, flow = np.zeros(width), np.zeros(width), np.zeros(width), np.zeros(width)
     for level in range(levels):
         row, change = y[level], out[level]
-        _feed(y, level, rates, lumped, sums, change)
-        # Net flows between neighbours conserve polymers exactly, which matters near criticality.
-        upper = 0.0
-        for x in range(width - 1, 1, -1):
-            lower = growth * row[x - 1] - down * row[x]
-            change[x] += (lower - upper) - (away + random * (x - 1)) * row[x]
-            upper = lower
-        change[1] -= upper + (down + away) * row[1]
-        if random and lumped:
-            above = 0.0
-            for x in range(width - 3, 0, -1):
-                above += row[x + 2]
-                change[x] += random * above
-        if shrinkage and level:
-            longer = y[level + 1, 0] if level + 1 < levels else 0.0
-            change[0] += unbinding * row[1] + shrinkage * (longer - row[0])
-        else:
-            change[0] = 0.0
+        # Net flows from x to x + 1 conserve polymers exactly, which matters near criticality.
+        for x in range(width - 1):
+            flow[x] = growth * row[x] - down * row[x + 1]
+        flow[0] = -down * row[1]
+        change[0] += fed[0] - flow[0]
+        for x in range(width - 1):
+            change[x + 1] += (flow[x] - flow[x + 1]) + fed[x + 1] - (away + random * x) * row[x + 1]
+        _carry(row, rates, basis, fed, sums, own)
+        if random:
+            for x in range(width):
+                change[x] += own[x]
+    longer = 0.0
+    for level in range(levels - 1, -1, -1):
+        here = y[level, 0]
+        change = out[level]
+        change[0] = change[0] + shrinkage * (longer - (1 - z) * here) if shrinkage and level else 0
+        longer = c * here - t * longer
 
 
 @kernel
-def factor(width: int, shift: float, growth: float, rates: Rates, lumped: bool) -> Floats:
+def factor(width: int, shift: float, growth: float, rates: Rates, basis: Basis) -> Floats:
     """Eliminate caps from the largest down, in the matrix that the levels share.
 
-    Row x holds 1 / pivot, the weight of cap x + 1, and the population from cap x up for each
-    polymer at x. The last is how random hydrolysis, from every larger cap, stays O(1).
+    Row x holds 1 / pivot, the weight of cap x + 1, and the running sum that one polymer at x
+    leaves at x - 1.
     """
     unbinding, hydrolysis, random, _ = rates
-    down, away = (unbinding + hydrolysis, 0.0) if lumped else (unbinding, hydrolysis)
+    z = basis[0]
+    down, away = unbinding + z * hydrolysis, (1 - z) * hydrolysis
     factors = np.zeros((width, 3))
-    lost = above = further = 0.0
+    lost = larger = further = 0.0
     for x in range(width - 1, 0, -1):
         # Summing the ways out, rather than subtracting the way back, avoids cancellation.
         slack = shift + away + random * (x - 1) + growth * lost
         inverse = 1.0 / (down + slack)
         factors[x, 0] = inverse
-        factors[x, 1] = (down + random * further) * inverse
-        factors[x, 2] = 1.0 + above
-        lost = (slack - random * above) * inverse
-        if random and lumped:
-            further, above = above, (1.0 + above) * growth * inverse
+        factors[x, 1] = (down + z * random * further) * inverse
+        factors[x, 2] = z * (1 + larger)
+        lost = (slack - z * random * larger) * inverse
+        if random:
+            further, larger = larger, factors[x, 2] * growth * inverse
     return factors
 
 
 @kernel
 def solve(
-    y: Floats, factors: Floats, shift: float, growth: float, rates: Rates, lumped: bool
+    y: Floats, factors: Floats, shift: float, growth: float, rates: Rates, basis: Basis
 ) -> None:
     """Overwrite ``y`` with ``(shift - generator)^-1 @ y``."""
-    unbinding, _, random, shrinkage = rates
+    unbinding, hydrolysis, random, shrinkage = rates
+    z, c, t = basis
     levels, width = y.shape
-    fan = random if lumped else 0.0
-    sums = np.zeros(levels + width if random else 0)
+    fed, sums, own = np.zeros(width), np.zeros(width), np.zeros(width)
     for level in range(levels):
         row = y[level]
-        _feed(y, level, rates, lumped, sums, row)
-        value = above = further = 0.0
-        for x in range(width - 1, 0, -1):
-            source = row[x] + _FLOOR
-            if fan:
-                source += fan * further
+        value = larger = further = 0.0
+        for i in range(width - 1):
+            x = np.uint64(width - 1 - i)  # spares the test for a negative index
+            source = row[x] + fed[x] + _FLOOR
+            if random:
+                source += z * random * further
             value = source * factors[x, 0] + factors[x, 1] * value
             row[x] = value
-            further, above = above, above + factors[x, 2] * value
-        for x in range(2, width):
-            value = row[x] + (growth * factors[x, 0]) * value
-            row[x] = value
+            if random:
+                further = larger + sums[x]
+                larger = z * further + factors[x, 2] * value
+        for cap in range(2, width):
+            value = row[cap] + (growth * factors[cap, 0]) * value
+            row[cap] = value
+        row[0] += fed[0] + (unbinding + z * hydrolysis) * row[1]
+        _carry(row, rates, basis, fed, sums, own)
+        row[0] += own[0]
     longer = 0.0
     for level in range(levels - 1, -1, -1):
+        here = 0.0
         if shrinkage and level:
-            inflow = y[level, 0] + unbinding * y[level, 1] + shrinkage * longer
-            longer = inflow / (shift + shrinkage)
-        else:
-            longer = 0.0
-        y[level, 0] = longer
+            here = (y[level, 0] + shrinkage * longer) / (shift + shrinkage * (1 - z))
+        y[level, 0], longer = here, c * here - t * longer

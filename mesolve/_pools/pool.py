@@ -116,6 +116,10 @@ class Pool(RateFields):
         """One polymer of the steady state: its growth is ``binding * free``."""
         return self._steady.polymer
 
+    @property
+    def _has_body(self) -> bool:
+        return bool(self.hydrolysis or self.random_hydrolysis)
+
     def _polymer_at(self, free: float) -> Polymer:
         rates = dataclasses.asdict(self)
         del rates["total"], rates["nucleation"]

@@ -11,6 +11,8 @@ from numpy.polynomial.polynomial import Polynomial, polyval
 from scipy.optimize import brentq
 
 from mesolve._models.polymer import VARIABLES
+from mesolve._polymers.moments import steady_means
+from mesolve._pools.bodies import SUMS, Series, Sums
 from mesolve._pools.pool import Pool
 from mesolve._pools.site import Site
 from mesolve._pools.system import COUNT, MASS, Step, System
@@ -19,16 +21,18 @@ from mesolve._results.law import Table
 from mesolve._results.result import Accuracy
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
-from mesolve._support.errors import AccuracyError, ModelError
+from mesolve._support.errors import AccuracyError, MesolveError, ModelError
 from mesolve._support.progress import progress
 
 SPAN = 3  # without times of its own, a reorganization is followed for this many times its time
 
 _FIRST = 3.0  # the tolerance of the first run's steps, in units of tol
-_TIGHTER = 8.0  # each run's tolerance is at least this much below that of the one before
+_TIGHTER = 8.0  # each run's tolerance is this much below that of the one before
 _ROUNDING = 2e-14  # the least tolerance that steps can meet
 _GONE = 1e-12  # of site 0's polymers: too few to have a law
-_FEWEST = 1e-150
+_FEWEST = 1e-150  # polymers, well above where the kernels flush them
+_NOISE = 1e-20  # a probability that is left out of a law
+_TAIL = 35  # the longest bodies that matter, in units of the mean
 
 Run = TypeVar("Run")
 
@@ -53,14 +57,15 @@ class Protocol:
 
     pool: Pool
     exchange: float | None
-    full: bool
+    plain: bool  # whether to keep every length, as it is
     budget: Budget
 
     def history(self, times: Floats | None) -> tuple[History, Accuracy]:
         """The amounts up to the last time. With infinite exchange, those of site 1 alone."""
+        bodies = self._bodies(math.inf if times is None or self.exchange else float(times.max()))
 
         def run(tol: float) -> tuple[History, float]:
-            system = self._system(tol)
+            system = self._system(tol, Site(self.pool, bodies, nucleates=True))
             return self._follow(system, times), system.truncation
 
         def distance(coarse: History, fine: History) -> float:
@@ -73,9 +78,7 @@ class Protocol:
             return gap if self.exchange is None else max(gap, abs(coarse.time / fine.time - 1))
 
         history, error = self._converge(run, distance)
-        lumped = Site(self.pool, nucleates=False, full=self.full).lumped
-        states = "caps" if lumped else "lengths and caps"
-        return history, Accuracy(f"Rosenbrock on {states}", error, False)
+        return history, Accuracy(_method(bodies), error, False)
 
     def distribution(self, time: float, site: int) -> Distribution:
         """The law of a site's polymers: the same integration, with their lengths kept."""
@@ -83,18 +86,23 @@ class Protocol:
         if time == 0 and not draining:
             raise ModelError(f"site {site} has no polymers at time 0; ask for a later time")
 
+        series = self._series(math.inf if draining else time)
+
         def run(tol: float) -> tuple[Floats, float]:
-            system = self._system(tol, site)
+            watched = Site(self.pool, series, nucleates=not draining, watched=True)
+            system = self._system(tol, watched)
+            i = system.sites.index(watched)
             with progress("distribution", time) as advance:
+                self._check_law(series, watched.shape)
                 for step in system.steps(time, self._fastest):
                     advance(step.length)
-                    if draining and system.amounts[COUNT, 0] < _GONE * self.pool.count:
+                    self._check_law(series, watched.shape)
+                    if draining and system.amounts[COUNT, i] < _GONE * self.pool.count:
                         raise AccuracyError(
                             f"site 0 has under {_GONE:g} of its polymers left by time "
                             f"{step.begin + step.length:.3g}; ask for an earlier time"
                         )
-            i = 0 if draining else -1
-            numbers = system.y[system.parts[i]].reshape(system.sites[i].shape).clip(min=0)
+            numbers = series.expand(system.y[system.parts[i]].reshape(watched.shape)).clip(min=0)
             return numbers / numbers.sum(), system.truncation
 
         def distance(coarse: Floats, fine: Floats) -> float:
@@ -102,39 +110,50 @@ class Protocol:
             return abs(2 - 2 * float(np.minimum(coarse[shared], fine[shared]).sum()))
 
         weights, error = self._converge(run, distance)
-        body, cap = np.nonzero(weights > 1e-100)
+        body, cap = np.nonzero(weights > _NOISE)
         law = Table(VARIABLES, np.column_stack([body + cap, cap]), weights[body, cap])
+        law.budget = self.budget
         parameters = {name: v for name, v in asdict(self.pool).items() if v is not None}
-        return Distribution(
-            law, Accuracy("Rosenbrock on lengths and caps", error, False), parameters
-        )
+        return Distribution(law, Accuracy(_method(series), error, False), parameters)
 
-    def _system(self, tol: float, focus: int | None = None) -> System:
+    def _check_law(self, series: Series, shape: tuple[int, int]) -> None:
+        states = series.reach(shape[0]) * shape[1]
+        instead = "the mean length is mass / count"
+        self.budget.check_memory(64.0 * states, "the law of lengths and caps", instead)
+
+    def _series(self, age: float) -> Series:
+        """A series for polymers up to this age. A poor guess of their bodies costs only time."""
+        pool = self.pool
+        if self.plain or not pool._has_body:
+            return Series()
+        try:
+            steady = steady_means(pool.polymer, self.budget)
+        except MesolveError:  # assembly needs no steady state
+            return Series()
+        speed = pool.polymer.growth if pool.random_hydrolysis else pool.hydrolysis
+        return Series.reaching(min(_TAIL * (steady.length - steady.cap), speed * age))
+
+    def _bodies(self, age: float = math.inf) -> Series | Sums:
+        """What the amounts need. Sums will not do for shrinking, which takes each length's time."""
+        shrinks = self.pool.shrinkage and self.pool._has_body
+        return self._series(age) if self.plain or shrinks else SUMS
+
+    def _system(self, tol: float, site: Site) -> System:
+        """The system at time 0, with this site and whichever other it feels."""
         pool, budget = self.pool, self.budget
-        old = Site(pool, nucleates=False, full=self.full or focus == 0)
-        new = Site(pool, nucleates=True, full=self.full or focus == (self.exchange is not None))
-        only = None if focus is None else 0
         if self.exchange is None:
-            return System([new], [new.empty(budget)], pool.total, tol, budget, focus=only)
+            return System([site], [site.empty(budget)], pool.total, tol, budget)
+        sites = [site]
+        # With infinite exchange the sites add up to the steady state, so neither feels the other.
         if self.exchange < math.inf:
-            populations = [old.steady(tol / 100, budget), new.empty(budget)]
-            return System(
-                [old, new],
-                populations,
-                pool.free / 2,
-                tol,
-                budget,
-                exchange=self.exchange,
-                focus=focus,
-            )
-        # The two sites add up to the steady state, so neither feels the other.
-        site, start = (
-            (old, old.steady(tol / 100, budget)) if focus == 0 else (new, new.empty(budget))
-        )
-        return System([site], [start], pool.free, tol, budget, buffered=True, focus=only)
+            other = Site(pool, self._bodies(), nucleates=not site.nucleates)
+            sites.insert(other.nucleates, other)
+        start = [s.empty(budget) if s.nucleates else s.steady(tol / 100, budget) for s in sites]
+        return System(sites, start, pool.free / len(sites), tol, budget, self.exchange)
 
     @cached_property
     def _fastest(self) -> float:
+        """The time between events at the start."""
         pool = self.pool
         free = pool.total if self.exchange is None else pool.free
         hydrolysis = pool.hydrolysis + pool.random_hydrolysis * pool.nucleus
@@ -185,6 +204,12 @@ class Protocol:
         raise AccuracyError(
             f"{reached}tol={wanted:g} is beyond the rounding of the time steps; raise tol"
         )
+
+
+def _method(bodies: Series | Sums) -> str:
+    if isinstance(bodies, Sums):
+        return "Rosenbrock on caps"
+    return f"Rosenbrock on caps and {'lengths' if bodies.stretch == 1 else 'Laguerre functions'}"
 
 
 def _crossing(excess: Polynomial) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mesolve._linalg.integrate import STAGES
 from mesolve._pools import kernels
+from mesolve._pools.bodies import SUMS, Series, Sums
 from mesolve._pools.pool import Pool
 from mesolve._support.arrays import Bools, Floats
 from mesolve._support.budget import Budget
@@ -20,17 +21,17 @@ class Site:
     """The layout of a site's population (see `kernels`) as a flat vector, and its dynamics.
 
     ``free`` is always the site's concentration: the free monomers that the whole volume would
-    hold at that density. With ``full``, lengths are kept even where their sums would do.
+    hold at that density. A site is ``watched`` if its whole law is wanted, and not just amounts.
     """
 
-    def __init__(self, pool: Pool, *, nucleates: bool, full: bool) -> None:
-        self.pool, self.nucleates = pool, nucleates
-        has_body = bool(pool.hydrolysis or pool.random_hydrolysis)
-        shrinkage = (pool.shrinkage or 0.0) if has_body else 0.0
-        # How long a polymer shrinks depends on its length, so that sums do not close.
-        self.lumped = not (full or shrinkage)
+    def __init__(
+        self, pool: Pool, bodies: Series | Sums, *, nucleates: bool, watched: bool = False
+    ) -> None:
+        self.pool, self.bodies, self.nucleates = pool, bodies, nucleates
+        self.basis, self.watched = bodies.basis, watched
+        shrinkage = (pool.shrinkage or 0.0) if pool._has_body else 0.0
         self.rates = (pool.unbinding, pool.hydrolysis, pool.random_hydrolysis, shrinkage)
-        levels = 1 if not has_body else 2 if self.lumped else _SMALLEST
+        levels = 1 if not pool._has_body else 2 if bodies is SUMS else _SMALLEST
         self.shape = (levels, pool.nucleus + pool.nucleus // (_EDGE - 2) + _SMALLEST)
         self.weights = np.empty((2, 0))  # the polymers and the monomers that each entry counts
 
@@ -45,13 +46,10 @@ class Site:
     def empty(self, budget: Budget, others: int = 0) -> Floats:
         """Take up the current shape, beside ``others`` states elsewhere, with no polymers."""
         levels, width = self.shape
-        what = f"following caps to {width}" + (f" and bodies to {levels}" if levels > 2 else "")
-        budget.check_memory(_BYTES * (self.size + others), what)
-        level, cap = np.ogrid[:levels, :width]
-        weights = np.empty((2, *self.shape))
-        weights[0] = level == 0 if self.lumped else 1
-        weights[1] = np.where(level == 0, cap, 1) if self.lumped else level + cap
-        self.weights = weights.reshape(2, -1)
+        what = f"following {width} caps" + (f" on {levels} levels of length" if levels > 2 else "")
+        instead = "the curves for infinite exchange can be had at any size, with method='auto'"
+        budget.check_memory(_BYTES * (self.size + others), what, instead)
+        self.weights = self.bodies.weights(levels, width).reshape(2, -1)
         return np.zeros(self.size)
 
     def steady(self, cut: float, budget: Budget) -> Floats:
@@ -65,14 +63,22 @@ class Site:
                 # The site's free monomers are what its polymers leave, so make that exact.
                 return y * (pool._steady.mass / float(self.lengths @ y))
 
-    def edges(self, y: Floats, scales: Floats) -> Floats:
-        """How much lies at the end of each range, in units of a count and a mass."""
-        levels, width = self.shape
-        grid, weights = y.reshape(self.shape), self.weights.reshape(2, levels, width)
-        bodies = np.s_[..., levels - levels // _EDGE :, :]
-        caps = np.s_[..., width - width // _EDGE :]
-        held = [(weights[end] * np.abs(grid[end])).sum(axis=(1, 2)) for end in (bodies, caps)]
-        return np.asarray((held / scales).max(axis=1))
+    def norms(self, y: Floats, first: int = 0, shortest: int = 0) -> Floats:
+        """The size of y as a count and as a mass, from a level and a cap on.
+
+        Caps never cancel. Levels do, unless the site is ``watched`` for its whole law.
+        """
+        grid = y.reshape(self.shape)[first:, shortest:]
+        weights = self.weights.reshape(2, *self.shape)[:, first:, shortest:]
+        norms: Floats = np.abs(np.einsum("kjx,jx->kx", weights, grid)).sum(axis=1)
+        if self.watched:
+            norms[0] = np.abs(grid).sum()
+        return norms
+
+    def edges(self, y: Floats, units: Floats) -> Floats:
+        """How much lies in the last levels and the last caps, in units of a count and a mass."""
+        levels, caps = (n - n // _EDGE for n in self.shape)
+        return np.asarray(([self.norms(y, levels, 0), self.norms(y, 0, caps)] / units).max(axis=1))
 
     def widen(self, crowded: Bools) -> bool:
         """Lengthen the crowded ranges, if any."""
@@ -83,7 +89,7 @@ class Site:
     def add_rate(self, y: Floats, free: float, out: Floats) -> None:
         growth = self.pool.binding * free
         kernels.add_rate(
-            y.reshape(self.shape), growth, self.rates, self.lumped, out.reshape(self.shape)
+            y.reshape(self.shape), growth, self.rates, self.basis, out.reshape(self.shape)
         )
         if self.nucleates:
             out[self.pool.nucleus] += self.pool._births(free)
@@ -91,13 +97,13 @@ class Site:
     def response(self, y: Floats, free: float) -> Floats:
         """The derivative of the rate of change by ``free``."""
         out, pool = np.zeros(self.shape), self.pool
-        kernels.add_rate(y.reshape(self.shape), pool.binding, _NO_RATES, self.lumped, out)
+        kernels.add_rate(y.reshape(self.shape), pool.binding, _NO_RATES, self.basis, out)
         if self.nucleates and free:
             out[0, pool.nucleus] += pool.nucleus * pool._births(free) / free
         return out.ravel()
 
     def solver(self, free: float, shift: float) -> Callable[[Floats], None]:
         """A function that overwrites y with ``(shift - generator)^-1 @ y``."""
-        matrix = (shift, self.pool.binding * free, self.rates, self.lumped)
+        matrix = (shift, self.pool.binding * free, self.rates, self.basis)
         factors = kernels.factor(self.shape[1], *matrix)
         return lambda y: kernels.solve(y.reshape(self.shape), factors, *matrix)

@@ -33,9 +33,9 @@ class Step(NamedTuple):
 class System:
     """Sites that start from ``populations`` and have ``free`` monomers each.
 
-    With ``buffered`` the free monomers stay as they are. Each step keeps its error, and the edge
-    of every range, below ``tol`` relative to the largest amounts so far; for the site ``focus``,
-    relative to its present count as well.
+    Infinite ``exchange`` keeps the free monomers fixed. Each step keeps its error, and the edge
+    of every range, below ``tol`` relative to the largest amounts so far, and to the present
+    count of a site that is watched.
     """
 
     def __init__(
@@ -45,14 +45,10 @@ class System:
         free: float,
         tol: float,
         budget: Budget,
-        *,
         exchange: float = 0.0,
-        buffered: bool = False,
-        focus: int | None = None,
     ) -> None:
         self.sites, self.tol, self.budget = sites, tol, budget
-        self.exchange, self.focus = exchange, focus
-        self.depletion = 0.0 if buffered else 1.0
+        self.exchange, self.depletion = (0.0, 0.0) if exchange == np.inf else (exchange, 1.0)
         self._lay_out(populations, 0.0)
         # What each site would have free with no polymers and no exchange.
         self._stock = [free - float(change) for change in self._observe(self.y)[FREE]]
@@ -132,7 +128,7 @@ class System:
                 amounts[FREE] += self._stock
                 scales = np.maximum(self.scales, amounts.max(axis=1))
                 units = self._units(new, scales)
-                error = (self._observe(np.abs(stages[-1]))[:FREE] / units).max()
+                error = (self._norms(stages[-1]) / units).max()
                 misfit = (
                     np.maximum(error, np.abs(changes[-1, FREE]).max() / scales[FREE]) / self.tol
                 )
@@ -151,15 +147,19 @@ class System:
                 self._widen(edges > 0.1 * _EDGE_SHARE * self.tol)
             step *= step_factor(misfit)
 
+    def _norms(self, y: Floats) -> Floats:
+        return np.array([site.norms(y[part]) for site, part, _ in self._members]).T
+
     def _units(self, y: Floats, scales: Floats) -> Floats:
         """The count and the mass against which each site's errors are measured."""
-        held = self._observe(np.abs(y)) + _TINY
+        held = self._norms(y) + _TINY
         units = np.empty((2, len(self.sites)))
         # A few long polymers can hold most of the mass, so their number must be as good as it.
         units[COUNT] = np.minimum(scales[COUNT], scales[MASS] * (held[COUNT] / held[MASS]))
         units[MASS] = scales[MASS]
-        if self.focus is not None:
-            units[COUNT, self.focus] = min(units[COUNT, self.focus], held[COUNT, self.focus])
+        for i, site in enumerate(self.sites):
+            if site.watched:
+                units[COUNT, i] = min(units[COUNT, i], held[COUNT, i])
         return units
 
     def _edges(self, y: Floats, units: Floats) -> Floats:
