@@ -103,6 +103,9 @@ def fit(
             work *= 40
         if math.isinf(best.value):
             raise _impossible(objective, start)
+        if best.converged:  # the profiles go further than the search did
+            objective.budget = dataclasses.replace(budget, max_work=min(5 * work, max_work))
+            objective.failure = None
         best, errors = _with_errors(search, best, parameters)
 
     result = Fit(objective, Profiles(dataclasses.replace(search, function=objective), best), errors)

@@ -64,19 +64,24 @@ class Fit(Result):
         objective.observations.log_terms(law)  # a law's error covers the times that it was asked
         method = f"maximum likelihood by {law.method}"
         self._accuracy = dataclasses.replace(law._accuracy, method=method)
-        self.warning = ""
+        self.warning = self._doubt()
+
+    def _doubt(self) -> str:
+        failure, data = self._objective.failure, self._objective.observations
         if not self.converged:
-            cause = f" A trial failed: {objective.failure}" if objective.failure else ""
-            self.warning = (
-                "the fit did not converge, so it has no error bars; try other starting values, "
-                f"bounds, or fewer free parameters.{cause}"
-            )
+            advice = "try other starting values, bounds, or fewer free parameters"
+            if data.times[0] == 0 and data.ended[0]:
+                advice = "a time of 0 can make the likelihood endless: use frames, with resolution"
+            doubt = f"the fit did not converge, so it has no error bars; {advice}"
         elif self.undetermined:
-            self.warning = (
+            doubt = (
                 f"the data do not determine {', '.join(self.undetermined)}: they cannot separate "
-                "the parameters, or a limit such as 0 or infinity fits about as well. Read "
-                ".interval(name) for what they do allow, or fix a parameter"
+                "the parameters, or a limit such as 0 or infinity fits about as well. Read the "
+                "intervals for what they do allow, or fix a parameter"
             )
+        else:
+            return ""
+        return f"{doubt}. A trial failed: {failure}" if failure else doubt
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood confidence interval of a parameter.

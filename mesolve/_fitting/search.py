@@ -21,6 +21,7 @@ _FLAT = 1.0  # a curvature below which a better minimum may hide behind a platea
 _SETTLED = 1e-3  # a search that can gain no more than this has converged, however it stopped
 _ITERATIONS = 150
 _STALLS = 8
+_RUNAWAY = 45.0  # a search that gets this far from the anchor has no minimum to find
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,11 @@ class Search:
         """A local minimum, which is neither a saddle nor the wrong end of a plateau."""
         found = self._descend(start, tolerance)
         for _ in range(2 * len(start)):
-            exits = self._exits(found) if math.isfinite(found.value) else ()
-            value, point = min(exits, key=lambda pair: pair[0], default=(math.inf, start))
+            if math.isinf(found.value) or self._has_run_away(found.point):
+                break
+            value, point = min(
+                self._exits(found), key=lambda pair: pair[0], default=(math.inf, start)
+            )
             if not value < found.value - tolerance:
                 break
             found = self._descend(point, tolerance)
@@ -105,7 +109,7 @@ class Search:
             stalls = 0 if reached < here.value - tolerance / 10 else stalls + 1
             if reached < here.value:
                 here = self.expand(point, reached, here)
-            if here.gain < tolerance or stalls > _STALLS:
+            if here.gain < tolerance or stalls > _STALLS or self._has_run_away(point):
                 raise StopIteration
 
         if here.gain >= tolerance and math.isfinite(here.value):
@@ -120,6 +124,9 @@ class Search:
                 options={"gtol": 0, "maxiter": _ITERATIONS, "max_trust_radius": 4, "eta": 0.01},
             )
         return here
+
+    def _has_run_away(self, point: Floats) -> bool:
+        return bool(abs(point - self.anchor).max(initial=0) > _RUNAWAY)
 
     def _exits(self, found: Quadratic) -> Iterator[tuple[float, Floats]]:
         """Values and points that derivatives cannot lead to."""
