@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
-from mesolve._chains.region import distances
 from mesolve._chains.rows import lines
 from mesolve._linalg import chebyshev, squaring
 from mesolve._linalg.propagator import CHEAP, UNIFORMIZATION, Ledger, Outcome, Propagator
@@ -79,7 +79,7 @@ class Curves:
     @cached_property
     def _depth(self) -> float:
         """The fewest jumps to the target, or else to the furthest state."""
-        jumps = distances(self._chain.rates, np.zeros(1, np.int64))
+        jumps = csgraph.dijkstra(self._chain.rates, indices=0, unweighted=True)
         return float(jumps[self._chain.sinks[:, 0] > 0].min(initial=jumps.max()))
 
     def _uniformized(self, chosen: Floats, times: Floats, sharp: bool) -> tuple[Floats, Bools]:

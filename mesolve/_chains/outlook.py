@@ -1,12 +1,13 @@
 """What lies beyond the frontier, judged from the rates without visiting the states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, combinations
 
 import numpy as np
 
 from mesolve._chains.intervals import Box, bounds, possible
 from mesolve._chains.region import Region
+from mesolve._models.expression import Expression
 from mesolve._models.process import Process
 from mesolve._support.arrays import Bools, Floats, Ints
 
@@ -27,6 +28,23 @@ class Horizon:
     @property
     def outward(self) -> bool:
         return bool(np.all(self.speeds >= 0))
+
+
+def essential(process: Process, target: Expression) -> Process:
+    """The process without the variables that have no bearing on reaching the target or the end."""
+    names, count = set(target.names | (process.until or target).names), -1
+    while count < len(names):
+        count, kept = len(names), [i for i, n in enumerate(process.variables) if n in names]
+        jumps = [jump for jump in process.jumps if any(jump.change[i] for i in kept)]
+        names.update(*(jump.rate.names | (jump.fan or jump.rate).names for jump in jumps))
+    if len(kept) in (0, len(process.variables)):
+        return process
+    return replace(
+        process,
+        variables=tuple(process.variables[i] for i in kept),
+        start=tuple(process.start[i] for i in kept),
+        jumps=tuple(replace(j, change=tuple(j.change[i] for i in kept)) for j in jumps),
+    )
 
 
 def endless(region: Region, limited: list[int] | None = None) -> str | None:
@@ -62,10 +80,13 @@ def hopeless(region: Region) -> Bools:
             return np.broadcast_to(~possible(region.target, box), len(low))
 
 
-def horizon(region: Region, weights: Floats, heat: Floats) -> Horizon | None:
+def horizon(
+    region: Region, weights: Floats, heat: Floats, surviving: bool = False
+) -> Horizon | None:
     """Look on from the start through the ``heat``; None if the process may stop that way.
 
     The drift is averaged over the outer states, so that variables that stay put have their say.
+    Among the ``surviving``, an end that does not depend on the growing variables is no obstacle.
     """
     process, chain = region.process, region.chain
     if not heat.sum() > 0:
@@ -80,14 +101,27 @@ def horizon(region: Region, weights: Floats, heat: Floats) -> Horizon | None:
     heights = (chain.states - chain.states[0]) @ way
     outer = np.flatnonzero((heights >= heights[weights > 0].max() / 2) & (weights > 0))
     states, shares = chain.states[outer], weights[outer] / weights[outer].sum()
+    names = {name for name, grows in zip(process.variables, growing, strict=True) if grows}
+    idle = (
+        surviving
+        and process.until
+        and names.isdisjoint(essential(process, process.until).variables)
+    )
+    if not idle and _stops_beyond(region, states, growing):
+        return None
+    speeds = np.array([_speed(region, states + np.rint(d * way), shares, way) for d in DISTANCES])
+    return None if np.isnan(speeds).any() else Horizon(process.variables[np.argmax(way)], speeds)
+
+
+def _stops_beyond(region: Region, states: Ints, growing: Bools) -> bool:
+    process = region.process
     here = _box(process, states, np.where(growing, FAR, states))
     for jump, change in zip(process.jumps, region.changes, strict=True):
         after = states + change
         stops = _may_stop(region, _box(process, after, np.where(growing, FAR, after)))
-        if jump.fan or shares @ np.broadcast_to(stops & possible(jump.rate, here), len(outer)) > 0:
-            return None
-    speeds = np.array([_speed(region, states + np.rint(d * way), shares, way) for d in DISTANCES])
-    return None if np.isnan(speeds).any() else Horizon(process.variables[np.argmax(way)], speeds)
+        if jump.fan or np.any(stops & possible(jump.rate, here)):
+            return True
+    return False
 
 
 def _speed(region: Region, states: Floats, shares: Floats, way: Floats) -> float:

@@ -8,10 +8,11 @@ import numpy as np
 
 from mesolve._chains import walk
 from mesolve._chains.curves import ALIVE, ARRIVED, DENSITY, LEAKED, NEVER, Curves
-from mesolve._chains.outlook import hopeless, horizon
-from mesolve._chains.region import Chain, Region, reachable
-from mesolve._chains.settle import FIRST_LOOK, VERDICT, require_progress, whole_chain
+from mesolve._chains.outlook import essential, hopeless, horizon
+from mesolve._chains.region import Chain, Region
+from mesolve._chains.settle import FIRST_LOOK, VERDICT, require_progress, stride_for, whole_chain
 from mesolve._linalg.factor import Factor
+from mesolve._linalg.graph import reachable
 from mesolve._linalg.gth import FLOOR
 from mesolve._linalg.propagator import Ledger
 from mesolve._models.expression import Expression
@@ -29,30 +30,13 @@ _TOO_SLOW = (
 
 
 def passage_law(process: Process, target: Expression, budget: Budget) -> PassageLaw:
-    reduced = _essential(process, target)
+    reduced = essential(process, target)
     if reduced is not process:  # a plain mistake in what is dropped is still a mistake
         Region(process, np.array([process.start]), budget, target).explore(100)
     region = Region(reduced, np.array([reduced.start]), budget, target)
     if not len(region.explore(100)):
         return _Decided(region.seed_kinds[0] == walk.ARRIVED)
     return _Passage(region)
-
-
-def _essential(process: Process, target: Expression) -> Process:
-    """The process without the variables that have no bearing on the passage."""
-    names, count = set(target.names | (process.until or target).names), -1
-    while count < len(names):
-        count, kept = len(names), [i for i, n in enumerate(process.variables) if n in names]
-        jumps = [jump for jump in process.jumps if any(jump.change[i] for i in kept)]
-        names.update(*(jump.rate.names | (jump.fan or jump.rate).names for jump in jumps))
-    if len(kept) in (0, len(process.variables)):
-        return process
-    return dataclasses.replace(
-        process,
-        variables=tuple(process.variables[i] for i in kept),
-        start=tuple(process.start[i] for i in kept),
-        jumps=tuple(dataclasses.replace(j, change=tuple(j.change[i] for i in kept)) for j in jumps),
-    )
 
 
 class _Decided(PassageLaw):
@@ -90,6 +74,10 @@ class _Stage:
         self.sinks = np.column_stack([chain.arrive, never, leak])[self.live]
         self.arrives, self.fails, self.leaks = self.sinks.any(axis=0)
         self._times: list[Floats] = []
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without the factors, which other libraries hold and which can be made again."""
+        return {name: value for name, value in vars(self).items() if name != "factor"}
 
     @cached_property
     def curves(self) -> Curves:
@@ -246,7 +234,10 @@ class _Passage(PassageLaw):
         """The fate on a stage whose leak does not matter."""
         if not (stage.arrives and stage.fails):
             if stage.leaks and not stage.arrives and stage.fates.sum() < 1 - 1e-9:
-                raise AccuracyError(_TOO_SLOW)
+                raise AccuracyError(
+                    f"none of the {len(stage.chain):,} likeliest states meets the condition: it "
+                    f"cannot be reached, or takes over {1 / FLOOR:g} jumps. Check until"
+                )
             return _Fate(float(stage.arrives), float(not stage.arrives))
         if stage.fates.sum() < 1 - 1e-9:
             raise AccuracyError(_TOO_SLOW)
@@ -294,7 +285,8 @@ class _Passage(PassageLaw):
     def _grow(self, order: int = 1, everywhere: bool = False) -> None:
         visits, heat = self._stages[-1].flow(order)
         faint = min(self._budget.aim(), heat.max()) / 1e4
-        chain = self._region.grow(visits, heat, faint)
+        stride = 0.5 if everywhere else stride_for(self._region, heat, self._budget.aim())
+        chain = self._region.grow(visits, heat, faint, stride)
         if everywhere and len(self._region.process.variables) > 1:
             self._region.extend(np.ones(len(chain.frontier), bool), len(chain) / 4)
         self._add_stage()

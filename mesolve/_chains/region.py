@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from mesolve._chains import walk
 from mesolve._chains.walk import ARRIVED, EDGES, ENDED, FRONTIER, HEAD, INSIDE, KNOWN, ROWS, TAIL
+from mesolve._linalg.graph import reachable
 from mesolve._models.expression import Expression
 from mesolve._models.process import Process
 from mesolve._support.arrays import Bools, Floats, Ints
@@ -118,7 +118,7 @@ class Region:
         pressed = (normals @ front.T).max(axis=1) >= tops - widths / 20
         steps = np.abs(normals @ self.changes.T).max(axis=1)
         limits = tops + np.where(pressed, widths * stride + 8 * steps, widths / 20 + steps)
-        return self.extend(hot, len(chain) + 200, (normals, limits))
+        return self.extend(hot, 2 * stride * len(chain) + 200, (normals, limits))
 
     @property
     def walls(self) -> Bools:
@@ -198,19 +198,6 @@ class Region:
         frontier, part = np.flatnonzero(reached & (kinds == FRONTIER)), matrix[rows]
         self._frontier = frontier[:0]
         return _chain(states, kinds, rows, frontier, part.indptr, part.indices, part.data)
-
-
-def reachable(graph: sparse.sparray, sources: Ints) -> Bools:
-    """Where the sources lead, themselves included."""
-    return distances(graph, sources) < np.inf
-
-
-def distances(graph: sparse.sparray, sources: Ints) -> Floats:
-    """The fewest jumps from a source to each state."""
-    if not len(sources):
-        return np.full(graph.shape[0], np.inf)
-    found: Floats = csgraph.dijkstra(graph, indices=sources, unweighted=True, min_only=True)
-    return found
 
 
 def fault(process: Process, state: Ints, rates: list[float], when: str = "") -> ModelError:

@@ -67,7 +67,8 @@ def settle(process: Process, budget: Budget, solve: Solver, missing: str) -> Dis
     now = solve(region.chain, None)
     while True:
         # With the start among the warm states, a long drift is followed in growing strides.
-        before, chain = now, region.grow(now.presence + region.chain.start, now.heat, aim / 1e4)
+        presence, stride = now.presence + region.chain.start, stride_for(region, now.heat, aim)
+        before, chain = now, region.grow(presence, now.heat, aim / 1e3, stride)
         now = solve(chain, before)
         if chain.whole:
             return _answer(process, chain, now, 0.0, budget)
@@ -78,7 +79,7 @@ def settle(process: Process, budget: Budget, solve: Solver, missing: str) -> Dis
             return _answer(process, chain, now, max(change, heat), budget)
         trend.append((len(chain), max(change, heat)))
         if len(chain) > VERDICT and heat > before.heat.sum() / 10:
-            ahead = horizon(region, now.presence, now.heat)
+            ahead = horizon(region, now.presence, now.heat, now.decay_rate is not None)
             verdicts = verdicts + 1 if ahead and ahead.outward else 0
             if ahead and verdicts == 2:
                 raise ModelError(
@@ -86,6 +87,13 @@ def settle(process: Process, budget: Budget, solve: Solver, missing: str) -> Dis
                     "ever larger values. Change the rates, or ask for the evolution in time"
                 )
         require_progress(trend, aim, budget)
+
+
+def stride_for(region: Region, heat: Floats, aim: float) -> float:
+    """Small chains grow by half. A large one aims just past where an exponential tail would end."""
+    if len(region.chain) < 5 * VERDICT or not 0 < heat.sum() < 1e-3:
+        return 0.5
+    return float(np.clip(math.log(aim / 1e3) / math.log(heat.sum()) - 1, 0.12, 0.5))
 
 
 def require_progress(trend: list[tuple[int, float]], aim: float, budget: Budget) -> None:

@@ -5,11 +5,12 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from mesolve._chains.region import Chain, reachable
+from mesolve._chains.region import Chain
 from mesolve._chains.settle import Estimate, settle
-from mesolve._linalg.balance import balance
+from mesolve._linalg.balance import balance, normalized
 from mesolve._linalg.factor import GTH, Factor
-from mesolve._linalg.gth import FLOOR, classes, split
+from mesolve._linalg.graph import classes, leads_on, reachable, split
+from mesolve._linalg.gth import FLOOR
 from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
 from mesolve._support.arrays import Bools, Floats, Ints
@@ -35,10 +36,10 @@ def _solve(process: Process, budget: Budget, chain: Chain, before: Estimate | No
 def _population(process: Process, budget: Budget, chain: Chain) -> Estimate | None:
     """The time spent in each state; None if the end is too rare to shape the law."""
     out = chain.exit + chain.leak
-    for state in chain.states[~reachable(chain.rates.T, np.flatnonzero(out))][:1]:
-        raise _stuck(process, state)
+    if not (leaves := reachable(chain.rates.T, np.flatnonzero(out))).all():
+        raise _stuck(process, chain.states[np.argmin(leaves)])
     factor = Factor(chain.rates, out, budget, exact=chain.whole)
-    times = factor.solve(chain.start)
+    times = factor.solve(chain.start, shape_only=True)
     if times @ out < 1 - 1e-12 and factor.method == GTH:
         return None
     weights = times / times.sum()
@@ -65,17 +66,17 @@ def _long_run(budget: Budget, chain: Chain, before: Estimate | None) -> Estimate
     method, error, guess = GTH, 0.0, np.zeros(size)
     if before:
         guess[: len(before.weights)] = before.weights
+    inner = chain.rates if lasting.all() else chain.rates[lasting][:, lasting]
     if lasting.any():
-        inner = chain.rates[lasting][:, lasting]
         weights[lasting], method, error = _stationary(
-            inner, labels[lasting], guess[lasting], budget
+            inner, labels[lasting], guess[lasting], budget, chain.whole
         )
     if lasting.all():
         return Estimate(weights, weights, chain.pressure(weights), method, error)
 
     rows = chain.rates[passing]
     out = rows @ lasting.astype(np.float64) + chain.leak[passing]
-    factor, times = Factor(rows[:, passing], out, budget), np.zeros(size)
+    factor, times = Factor(rows[:, passing], out, budget, chain.whole), np.zeros(size)
     times[passing] = factor.solve(chain.start[passing])
     entered = np.bincount(labels, lasting * (chain.start + times @ chain.rates))
     if entered.sum() + times @ chain.leak < 1 - 1e-9:
@@ -87,6 +88,7 @@ def _long_run(budget: Budget, chain: Chain, before: Estimate | None) -> Estimate
     times[passing] += factor.solve((weights @ chain.rates.astype(bool))[passing])
     visits = times * (chain.rates.sum(axis=1) + chain.leak)
     heat = chain.pressure(weights) + chain.flux(times)
+    method = method if len(inner.data) else factor.method
     return Estimate(weights, weights + visits, heat, method, error + factor.error)
 
 
@@ -98,29 +100,28 @@ def _lasting(chain: Chain, labels: Ints) -> Bools:
     across, sizes = split(chain.rates, labels)[1], np.bincount(labels)
     closed = np.bincount(labels, across.sum(axis=1) + chain.leak) == 0
     solid = (closed | (sizes > max(1, sizes.max() / 100)))[labels]
-    leads_on = across @ reachable(chain.rates.T, np.flatnonzero(solid)).astype(np.float64)
-    lasting: Bools = solid & (np.bincount(labels, leads_on) == 0)[labels]
+    lasting: Bools = solid & ~leads_on(chain.rates, labels, solid)
     return lasting
 
 
 def _stationary(
-    rates: sparse.csr_array, labels: Ints, guess: Floats, budget: Budget
+    rates: sparse.csr_array, labels: Ints, guess: Floats, budget: Budget, exact: bool
 ) -> tuple[Floats, str, float]:
     """For closed classes: the law within each, the method and its error."""
     if balanced := balance(rates):
-        mantissas, powers = balanced
-        tops = np.full(labels.max() + 1, powers.min())
-        np.maximum.at(tops, labels, powers)
-        weights = np.ldexp(mantissas, powers - tops[labels])
-        return weights / np.bincount(labels, weights)[labels], "detailed balance", 0.0
+        return normalized(*balanced, labels), "detailed balance", 0.0
     out = rates.sum(axis=1)
+    if not guess.any():  # a likely state keeps the solve well conditioned
+        guess, jumps = np.ones(len(out)), (sparse.diags_array(1 / (out + (out == 0))) @ rates).T
+        for _ in range(min(len(out) // 100, 300)):
+            guess = 0.1 * guess + 0.9 * (jumps @ guess)
     for _ in range(3):
         # Ending in one state of each class, and starting there, changes no ratio of times.
         order = np.lexsort((-guess, labels))
         pins, exit = order[np.diff(labels[order], prepend=-1) > 0], np.zeros(len(out))
         exit[pins] = np.where(out[pins] > 0, out[pins], 1.0)
-        factor = Factor(rates, exit, budget)
-        guess = factor.solve(exit)
+        factor = Factor(rates, exit, budget, exact)
+        guess = factor.solve(exit, shape_only=len(pins) == 1)
         if factor.method != GTH or factor.solve(out, left=False).max() * FLOOR < 1e-17:
             return guess / np.bincount(labels, guess)[labels], factor.method, factor.error
     raise AccuracyError(_TOO_SLOW)

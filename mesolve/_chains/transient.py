@@ -35,7 +35,7 @@ def solve_transient(
     until = process.until and process.until.bind(process.parameters)
     process = replace(process, jumps=jumps, until=until)
     first, before = _first(process, initial), None
-    faint, rtol = min(aim, 1e-6) / 1e4, max(min(aim, 1e-6) / 10, 5 * _TIGHTEST)
+    faint, rtol = min(aim, 1e-6) / 300, max(min(aim, 1e-6) / 10, 5 * _TIGHTEST)
     while True:
         window = Window(first, ledger, faint, rtol)
         run = list(_run(process, window, times, ledger))

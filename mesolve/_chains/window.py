@@ -70,7 +70,7 @@ class Window:
             )
             # A leak that is rising towards the limit would spoil the next step: widen at once.
             rise, self._leak = leak - self._leak if leak > -math.inf else 0.0, leak
-            if leak + min(rise, 12) < allowed:
+            if leak + min(rise, 7) < allowed:
                 self._span = max(
                     self._span, span * (1.3 if leak > allowed - 30 and rise > 3 else 4)
                 )
@@ -92,12 +92,12 @@ class Window:
             presence = self._open(process, presence, 0)
         if not (chain := self._region.chain).whole:
             presence = _padded(presence, len(chain))
-            self._region.grow(presence, chain.pressure(presence), self._faint / 1e4, stride=0.3)
+            self._region.grow(presence, chain.pressure(presence), self._faint / 1e3, stride=0.3)
         self._prepare(process)
 
     def _matters(self, presence: Floats) -> Bools:
         size = len(presence)
-        return presence > (self._faint / size / 100 if size > squaring.LARGEST else 0)
+        return presence > (self._faint / size if size > squaring.LARGEST else 0)
 
     def _open(self, process: Process, presence: Floats, more: float) -> Floats:
         """Start afresh from the states that matter, and give their presence."""

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 
+from mesolve._linalg.graph import greatest
 from mesolve._linalg.jit import kernel
 from mesolve._support.arrays import Floats, Ints
 
@@ -29,6 +30,22 @@ def balance(rates: sparse.csr_array) -> tuple[Floats, Ints] | None:
     if not np.all(np.isfinite(ratios) & (ratios > 0)):
         return None
     return (mantissas, powers) if _spread(starts, indices, ratios, mantissas, powers) else None
+
+
+def normalized(mantissas: Floats, powers: Ints, labels: Ints) -> Floats:
+    """Weights that sum to 1 in each class."""
+    weights = np.ldexp(mantissas, (powers - greatest(powers, labels)).clip(-2000))
+    return weights / np.bincount(labels, weights)[labels]
+
+
+def square_roots(mantissas: Floats, powers: Ints) -> tuple[Floats, Ints]:
+    return np.sqrt(np.ldexp(mantissas, powers % 2)), powers // 2
+
+
+def symmetrized(rates: sparse.csr_array) -> sparse.csr_array:
+    """sqrt(w[i]) rates[i, j] / sqrt(w[j]), formed without the weights, which may be huge."""
+    roots = rates.sqrt()
+    return sparse.csr_array(roots.multiply(roots.T))
 
 
 @kernel

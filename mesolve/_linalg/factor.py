@@ -1,31 +1,38 @@
-"""Solves with A = diag(rates @ 1 + exit) - rates, by the factorization that suits the chain."""
+"""Solves with A = diag(rates @ 1 + exit) - rates, by the method that suits the chain."""
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from mesolve._linalg.balance import balance
+from mesolve._linalg.balance import balance, square_roots, symmetrized
+from mesolve._linalg.graph import band_order
 from mesolve._linalg.gth import Elimination, Plan
+from mesolve._linalg.krylov import Krylov
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
+from mesolve._support.errors import TooLargeError
 
-Solve = Callable[[Floats, bool], Floats]
+Solve = Callable[[Floats, bool, float], Floats]  # b, whether from the left, and a tolerance
+Candidate = tuple[str, Solve]
 
 GTH = "GTH elimination"
 AFFORDABLE = 1e10  # updates in GTH elimination
 _BYTES = 20  # for each entry of fill
 _SMALL = 200  # states: below this, any elimination is free
+_MOST_JUMPS = 1e8  # before the end; with more, rounding could hide an error from a check
 
 
 class Factor:
     """Solves for non-negative right-hand sides.
 
-    GTH elimination is exact to rounding. The other factorizations subtract, so each solve is
-    checked, and one that fails is done again by GTH. ``error`` is the largest relative error that
-    a check has found. With ``exact``, speed alone is no reason to leave GTH.
+    GTH elimination is exact to rounding. The other methods subtract, so each solve is refined and
+    checked, and one that fails is passed on, in the end to GTH. ``error`` is the largest relative
+    error that a check has left. With ``exact``, GTH is taken whenever it is affordable.
     """
 
     def __init__(
@@ -34,40 +41,74 @@ class Factor:
         self._rates, self._exit, self._budget = rates, exit, budget
         self._out = rates.sum(axis=1) + exit
         self.method, self.error = GTH, 0.0
-        self._quick: Solve | None = None
-        banded = np.diff(rates.indptr).max(initial=0) <= 2
-        if len(exit) > _SMALL and not banded:
-            try:
-                if not exact or self._plan.work > AFFORDABLE:
-                    self._quick = self._symmetric() or self._general()
-            except ArithmeticError:  # singular to rounding
-                self.method = GTH
+        self._untried = [Factor._iterative, Factor._symmetric, Factor._general]
+        if len(exit) <= _SMALL or np.diff(rates.indptr).max() <= 2 or (exact and self._affordable):
+            self._untried.clear()
+        self._quick = self._next()
 
-    def solve(self, b: Floats, left: bool = True) -> Floats:
-        """The x with x A = b: the time spent in each state, from b. Or else with A x = b."""
-        if self._quick and b.any():
+    def solve(self, b: Floats, left: bool = True, shape_only: bool = False) -> Floats:
+        """The x with x A = b: the time spent in each state, from b. Or else with A x = b.
+
+        With ``shape_only``, an error in the scale of x does not count.
+        """
+        if not b.any():
+            return np.zeros(len(b))
+        while self._quick:
             with np.errstate(all="ignore"):
-                x = self._quick(b, left)
-                error = self._check(self._quick, x, b, left)
-            if error <= self._budget.aim() / 4 and x.min() >= 0:
-                self.error = max(self.error, error)
+                x, error = self._refine(self._quick, b, left, shape_only)
+            if error <= self._budget.aim() / 4:
+                self.error = max(self.error, error, 1e-16)
                 return x
-            self._quick, self.method = None, GTH
-        return self._elimination.solve(b, left) if b.any() else np.zeros(len(b))
+            self._quick = self._next()
+        return self._elimination.solve(b, left)
 
-    def _check(self, solve: Solve, x: Floats, b: Floats, left: bool) -> float:
-        """What a step of refinement would change, or what is not conserved, if that is more."""
-        inflow = x @ self._rates if left else self._rates @ x
-        change = np.abs(solve(b + inflow - self._out * x, left)).sum() / x.sum()
-        # An exit rate lost in the diagonal leaves no residual, but it shows in what ends.
-        lost = (
-            x @ self._exit / b.sum() - 1 if left else np.ptp(np.append(solve(self._exit, left), 1))
-        )
-        return float(np.maximum(change, abs(lost)))
+    def _residual(self, x: Floats, b: Floats, left: bool) -> Floats:
+        residual: Floats = b + (x @ self._rates if left else self._rates @ x) - self._out * x
+        return residual
+
+    def _refine(
+        self, solve: Solve, b: Floats, left: bool, shape_only: bool
+    ) -> tuple[Floats, float]:
+        """Correct a solution while that helps; the last correction estimates its error."""
+        x, error = solve(b, left, 1e-9), math.inf
+        for _ in range(4):
+            change = solve(self._residual(x, b, left), left, 1e-4)
+            x = x + change
+            change -= shape_only * x * (change.sum() / x.sum())
+            before, error = error, (np.abs(change).sum() - x[x < 0].sum()) / abs(x.sum())
+            if not self._budget.aim() / 4 < error < before / 2:
+                break
+        return x.clip(0), error
+
+    def _next(self) -> Solve | None:
+        """The next method that applies, and shows that the chain is well conditioned."""
+        while self._untried:
+            with np.errstate(all="ignore"), suppress(ArithmeticError):
+                if candidate := self._untried.pop(0)(self):
+                    # A rough solve proves a bound on the jumps to the end, as A is an M-matrix.
+                    method, solve = candidate
+                    jumps = solve(self._out, False, 0.1 / math.sqrt(len(self._out)))
+                    misfit = np.abs(self._residual(jumps, self._out, False) / self._out).max()
+                    if misfit < 0.5 and np.abs(jumps).max() < _MOST_JUMPS:
+                        self.method = method
+                        return solve
+        self.method = GTH
+        return None
 
     @cached_property
     def _plan(self) -> Plan:
         return affordable_plan(self._rates, self._budget)
+
+    @cached_property
+    def _affordable(self) -> bool:
+        with suppress(TooLargeError):
+            return self._plan.work <= AFFORDABLE
+        return False
+
+    @cached_property
+    def _flat(self) -> bool:
+        """Whether the band is as narrow as that of a plane lattice, which keeps the fill modest."""
+        return band_order(self._rates + self._rates.T)[1] <= 3 * math.sqrt(len(self._out))
 
     @cached_property
     def _elimination(self) -> Elimination:
@@ -76,13 +117,18 @@ class Factor:
     def _matrix(self, rates: sparse.csr_array) -> sparse.csc_array:
         return sparse.csc_array(sparse.diags_array(self._out) - rates)
 
-    def _general(self) -> Solve | None:
+    def _iterative(self) -> Candidate | None:
+        if len(self._out) < 6000 or self._flat:
+            return None
+        return "checked BiCGSTAB", Krylov(self._rates, self._out, self._budget).solve
+
+    def _general(self) -> Candidate | None:
         if self._plan.work <= AFFORDABLE:
             return None
-        factors, self.method = _superlu(self._matrix(self._rates)), "checked sparse LU"
-        return lambda b, left: factors(b, "T" if left else "N")
+        factors = _superlu(self._matrix(self._rates))
+        return "checked sparse LU", lambda b, left, _: factors(b, "T" if left else "N")
 
-    def _symmetric(self) -> Solve | None:
+    def _symmetric(self) -> Candidate | None:
         """With balancing weights w, the matrix sqrt(w) A / sqrt(w) is symmetric."""
         if (weights := balance(self._rates)) is None:
             return None
@@ -90,21 +136,24 @@ class Factor:
         powers -= (powers.max() + powers.min()) // 2
         if powers.max() > 1800:  # even the square roots would overflow
             return None
-        root = np.ldexp(np.sqrt(np.ldexp(mantissas, powers % 2)), powers // 2)
-        halves = self._rates.sqrt()
-        matrix = self._matrix(halves.multiply(halves.T))
-        # On a lattice of two dimensions the fill is known to be modest; otherwise, count it.
-        if self._budget.max_memory < 2000 * len(root) or not _flat(self._rates):
-            _ = self._plan
-        solve, library = symmetric_solver(matrix)
-        self.method = f"checked symmetric factorization ({library})"
+        if not (self._flat and 1500 * len(powers) < self._budget.max_memory):
+            _ = self._plan  # refuses what would not fit
+        root, unit = np.ldexp(*square_roots(mantissas, powers)), self._out.max()
+        solve, library = symmetric_solver(self._matrix(symmetrized(self._rates)) / unit)
 
-        def scaled(b: Floats, left: bool) -> Floats:
-            scale = root if left else 1 / root
-            unit = np.abs(b / scale).max() / np.abs(b).max() if b.any() else 1.0
-            return solve(b / (scale * unit)) * (scale * unit)
+        def scaled(b: Floats, left: bool, _: float) -> Floats:
+            scale, size = root if left else 1 / root, np.abs(b).max() or 1.0
+            return solve(b / size / scale) * scale * (size / unit)
 
-        return scaled
+        return f"checked symmetric factorization ({library})", scaled
+
+
+def affordable_plan(rates: sparse.csr_array, budget: Budget) -> Plan:
+    plan = Plan(rates, budget.max_memory / _BYTES)
+    what = f"solving a chain of {rates.shape[0]:,} states"
+    budget.check_memory(_BYTES * plan.fill, what)
+    budget.check_work(plan.work, what)
+    return plan
 
 
 def symmetric_solver(matrix: sparse.csc_array) -> tuple[Callable[[Floats], Floats], str]:
@@ -128,20 +177,3 @@ def _superlu(matrix: sparse.csc_array) -> Callable[..., Floats]:
     except RuntimeError as error:
         raise ArithmeticError from error
     return solve
-
-
-def _flat(rates: sparse.csr_array) -> bool:
-    """Whether the chain has a band as narrow as that of a plane lattice."""
-    order = sparse.csgraph.reverse_cuthill_mckee(rates, symmetric_mode=True)
-    place = np.empty_like(order)
-    place[order] = np.arange(len(order))
-    width = np.max(np.repeat(place, np.diff(rates.indptr)) - place[rates.indices])
-    return bool(width <= 3 * np.sqrt(len(order)))
-
-
-def affordable_plan(rates: sparse.csr_array, budget: Budget) -> Plan:
-    plan = Plan(rates, budget.max_memory / _BYTES)
-    what = f"solving a chain of {rates.shape[0]:,} states"
-    budget.check_memory(_BYTES * plan.fill, what)
-    budget.check_work(plan.work, what)
-    return plan

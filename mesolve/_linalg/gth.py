@@ -8,16 +8,13 @@ what still leaves its state, so every entry of a solution has relative accuracy.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse import csgraph
 from scipy.sparse.linalg import spilu
 
+from mesolve._linalg.graph import Indices, arrays, band_order, classes, split
 from mesolve._linalg.jit import CHUNK, kernel
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.progress import progress
-
-Indices = NDArray[np.uint32]  # unsigned, which spares kernels the test for negative indices
 
 # Each jump ends the chain with this probability, so that no pivot is zero and nothing overflows.
 FLOOR = 1e-250
@@ -37,7 +34,7 @@ class Plan:
         order = _fill_reducing(links)
         self.order = order[np.argsort(-self.labels[order], kind="stable")]
         self.blocks = np.concatenate([[0], np.cumsum(np.bincount(self.labels)[::-1])])
-        self.links = _arrays(links[self.order][:, self.order])[:2]
+        self.links = arrays(links[self.order][:, self.order])[:2]
         self.parent, self.counts = _tree(*self.links, float(most))
         self.fill = float(self.counts.sum())
         self.work = float(np.square(self.counts, dtype=np.float64).sum() / 2)
@@ -49,7 +46,7 @@ class Elimination:
     def __init__(self, plan: Plan, rates: sparse.csr_array, exit: Floats) -> None:
         self._order, self._blocks = order, _ = plan.order, plan.blocks
         inner, across = split(rates[order][:, order], plan.labels[order])
-        self._across = _arrays(across), _arrays(across.T)
+        self._across = arrays(across), arrays(across.T)
         floor = np.maximum(FLOOR * (exit + rates.sum(axis=1)), 1e-305)
         exit = (exit + floor)[order] + across.sum(axis=1)
         size, fill = len(exit), int(plan.fill)
@@ -57,7 +54,7 @@ class Elimination:
         indices = _pattern(*plan.links, plan.parent, starts)
         self._upper, self._lower, pivots = np.empty(fill), np.empty(fill), np.empty(size)
         self._shape = starts, indices, pivots
-        given = _arrays(inner), _arrays(inner.T), plan.links, plan.parent, exit
+        given = arrays(inner), arrays(inner.T), plan.links, plan.parent, exit
         cursor, row = starts[:-1].copy(), 0
         with progress("eliminating", plan.work) as advance:
             while row < size:
@@ -73,37 +70,12 @@ class Elimination:
         return result
 
 
-def classes(rates: sparse.csr_array) -> Ints:
-    """Labels of the communicating classes; jumps between classes lead to lower labels."""
-    labels: Ints = csgraph.connected_components(rates, connection="strong")[1].astype(np.int64)
-    return labels
-
-
-def split(rates: sparse.csr_array, labels: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """The rates within classes, and those between them."""
-    within = np.repeat(labels, np.diff(rates.indptr)) == labels[rates.indices]
-    inner, across = (
-        sparse.csr_array(
-            (rates.data[keep], rates.indices[keep], np.append(0, np.cumsum(keep))[rates.indptr]),
-            shape=rates.shape,
-        )
-        for keep in (within, ~within)
-    )
-    return inner, across
-
-
-def _arrays(matrix: sparse.sparray) -> tuple[Ints, Indices, Floats]:
-    rows = matrix.tocsr()
-    return rows.indptr.astype(np.int64), rows.indices.astype(np.uint32), rows.data
-
-
 def _fill_reducing(links: sparse.csr_array) -> Ints:
     size, degrees = links.shape[0], np.diff(links.indptr)
     if size <= 4 * _NARROW or not links.nnz:
         return np.arange(size)
-    order: Ints = csgraph.reverse_cuthill_mckee(links, symmetric_mode=True).astype(np.int64)
-    place = np.argsort(order)
-    if np.max(np.repeat(place, degrees) - place[links.indices]) <= _NARROW:
+    order, width = band_order(links)
+    if width <= _NARROW:
         return order
     # Hubs go last: they would make the search for a minimum degree quadratic.
     hubs = degrees > 5 * math.sqrt(size)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from mesolve._linalg.gth import Indices
+from mesolve._linalg.graph import Indices
 from mesolve._linalg.jit import CHUNK, kernel
 from mesolve._support.arrays import Floats, Ints
 
