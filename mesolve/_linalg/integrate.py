@@ -1,22 +1,21 @@
-"""Steps of a stiff autonomous system y' = f(y), by a Rosenbrock method of order 5.
+"""The coefficients and step control of Rodas5P (Steinebach, 2023), a Rosenbrock method of order 5.
 
-The method is Rodas5P (Steinebach, 2023). It needs no Newton iteration, only solves with
-``shift - Jacobian``, which the caller supplies and so can make as cheap as its structure allows.
+For a stiff system y' = f(y) with Jacobian J at the step's start, stage i solves
+
+    (1 / (GAMMA h) - J) k[i] = f(y + WHERE[i] @ k) + ADDED[i] @ k / h.
+
+The step ends at y + (WHERE[-1] @ k + k[-1]), and k[-1] estimates its error. There is no Newton
+iteration, so a step is as cheap as the structure of J allows; the loop lives with that structure.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-
-from mesolve._support.arrays import Floats
 
 STAGES = 8
 
 # fmt: off
-_GAMMA = 0.21193756319429014
+GAMMA = 0.21193756319429014
 _LATE = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
          0.030198172008377946]
-# Row i weighs the earlier stages: for where stage i evaluates f, and for what it adds to f.
 _WHERE = [
     [3.0],
     [2.849394379747939, 0.45842242204463923],
@@ -45,37 +44,13 @@ _DENSE = [
      -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722],
 ]
 # fmt: on
-_MIXES = [np.array(pair) for pair in zip(_WHERE, _ADDED, strict=True)]
+WHERE, ADDED = (
+    np.array([np.pad(row, (0, STAGES - len(row))) for row in [[], *rows]])
+    for rows in (_WHERE, _ADDED)
+)
 
-# A fraction u into a step, y has changed by [u, u**2, u**3, u**4] @ POWERS @ stages, to order 4.
+# A fraction u into a step, y has changed by [u, u**2, u**3, u**4] @ POWERS @ k, to order 4.
 POWERS = np.diff([np.negative([*_LATE, 1.0, 1.0, 1.0]), *_DENSE, np.zeros(STAGES)], axis=0)
-
-Solver = Callable[[Floats], None]
-
-
-def rosenbrock_step(
-    add_rate: Callable[[Floats, Floats], None],
-    solver: Callable[[Floats, float], Solver],
-    y: Floats,
-    step: float,
-) -> tuple[Floats, Floats]:
-    """The new y, and the stages, of which the last estimates the step's error.
-
-    ``add_rate(y, out)`` adds f(y) to ``out``. ``solver(y, shift)`` gives a function that
-    overwrites b with the solution k of ``(shift - Jacobian(y)) k = b``.
-    """
-    solve = solver(y, 1 / (_GAMMA * step))
-    stages = np.empty((STAGES, len(y)))
-    stages[0] = 0.0
-    add_rate(y, stages[0])
-    solve(stages[0])
-    for i, mix in enumerate(_MIXES, 1):
-        where, added = mix @ stages[:i]
-        where += y
-        np.multiply(added, 1 / step, out=stages[i])
-        add_rate(where, stages[i])
-        solve(stages[i])
-    return where + stages[-1], stages
 
 
 def step_factor(misfit: float) -> float:

@@ -126,11 +126,10 @@ class Pool(RateFields):
         return Polymer(growth=rates.pop("binding") * free, **rates)
 
     def _births(self, free: float) -> float:
-        """The rate of nucleation. It is odd, so that a step that overshoots 0 is pulled back."""
+        """The rate of nucleation. The power alone may overflow."""
         if not free:
             return 0.0
-        log = math.log(self.nucleation) + self.nucleus * math.log(abs(free))  # no power overflows
-        return math.copysign(math.exp(min(log, _LOG_RANGE)), free)
+        return math.exp(min(math.log(self.nucleation) + self.nucleus * math.log(free), _LOG_RANGE))
 
     def _state_at(self, free: float) -> Steady:
         """The population that this many free monomers would keep up."""

@@ -28,6 +28,7 @@ SPAN = 3  # without times of its own, a reorganization is followed for this many
 
 _FIRST = 3.0  # the tolerance of the first run's steps, in units of tol
 _TIGHTER = 8.0  # each run's tolerance is this much below that of the one before
+_START = 0.01  # of that tolerance, that the steady start may leave at its edges
 _ROUNDING = 2e-14  # the least tolerance that steps can meet
 _GONE = 1e-12  # of site 0's polymers: too few to have a law
 _FEWEST = 1e-150  # polymers, well above where the kernels flush them
@@ -102,7 +103,7 @@ class Protocol:
                             f"site 0 has under {_GONE:g} of its polymers left by time "
                             f"{step.begin + step.length:.3g}; ask for an earlier time"
                         )
-            numbers = series.expand(system.y[system.parts[i]].reshape(watched.shape)).clip(min=0)
+            numbers = series.expand(system.populations[i]).clip(min=0)
             return numbers / numbers.sum(), system.truncation
 
         def distance(coarse: Floats, fine: Floats) -> float:
@@ -148,7 +149,7 @@ class Protocol:
         if self.exchange < math.inf:
             other = Site(pool, self._bodies(), nucleates=not site.nucleates)
             sites.insert(other.nucleates, other)
-        start = [s.empty(budget) if s.nucleates else s.steady(tol / 100, budget) for s in sites]
+        start = [s.empty(budget) if s.nucleates else s.steady(_START * tol, budget) for s in sites]
         return System(sites, start, pool.free / len(sites), tol, budget, self.exchange)
 
     @cached_property
@@ -196,7 +197,7 @@ class Protocol:
         while tol >= rounding * (_TIGHTER if coarse is None else 1):
             fine, truncation = run(tol)
             if coarse is not None:
-                error = distance(coarse, fine) + truncation + rounding
+                error = distance(coarse, fine) + max(truncation, _START * tol) + rounding
                 if error <= wanted:
                     return fine, error
             coarse, tol = fine, tol / _TIGHTER

@@ -1,22 +1,16 @@
 import numpy as np
 import pytest
 
-from mesolve._linalg.integrate import POWERS, rosenbrock_step
-
-
-def add_rate(y, out):
-    out -= y**2
-
-
-def solver(y, shift):
-    return lambda b: np.divide(b, shift + 2 * y, out=b)
+from mesolve._linalg.integrate import ADDED, GAMMA, POWERS, STAGES, WHERE
 
 
 def errors(step):
     """Of one step of y' = -y**2 from 1: at its end, a third of the way, and as estimated."""
-    new, stages = rosenbrock_step(add_rate, solver, np.ones(1), step)
-    inside = 1 + (1 / 3) ** np.arange(1, 5) @ POWERS @ stages
-    return np.concatenate([new - 1 / (1 + step), inside - 1 / (1 + step / 3), stages[-1]])
+    k = np.zeros(STAGES)
+    for i in range(STAGES):
+        k[i] = (ADDED[i] @ k / step - (1 + WHERE[i] @ k) ** 2) / (1 / (GAMMA * step) + 2)
+    end, inside = 1 + WHERE[-1] @ k + k[-1], 1 + (1 / 3) ** np.arange(1, 5) @ POWERS @ k
+    return np.array([end - 1 / (1 + step), inside - 1 / (1 + step / 3), k[-1]])
 
 
 def test_orders_of_the_step_the_interpolant_and_the_estimate():
