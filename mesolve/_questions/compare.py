@@ -55,7 +55,7 @@ class Comparison:
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw both: the survival for times; for counts, a probability in each cell."""
         ax, (where, exact, sampled) = plots.axes(ax), self._curves
-        ax.plot(where, exact, marker="_" if len(where) < 20 else "", label="exact")
+        ax.plot(where, exact, label="exact")
         ax.plot(where, sampled, "o", markersize=3, label=f"{self.size} samples")
         ax.set(xlabel=self._labels[0], ylabel=self._labels[1], title=f"p = {self.pvalue:.2g}")
         if exact.max(initial=0) > 0:

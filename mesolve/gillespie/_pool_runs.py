@@ -59,7 +59,7 @@ class Plan:
             )
         polymer = pool.polymer
         try:
-            law = steady_state(polymer, tol=1e-5, max_memory=5e8)
+            law = steady_state(polymer, tol=1e-5, max_memory=min(room, 5e8))
             sums = np.cumsum(law.probabilities)
             picks = np.searchsorted(sums, sums[-1] * (np.arange(_TYPICAL) + 0.5) / _TYPICAL)
             typical, ages = law.states[picks], min(max(10 - math.log(pool.count), 2), 20)

@@ -98,7 +98,7 @@ def react(
                 row = int(uniform(rng) * (n[CAPPED + 1] if site else n[CAPPED]))
             own = growth[1] if site else growth[0]
             point = uniform(rng) * (own + loss)
-            grows, unbinds = np.float64(point < own), np.float64(point >= own + hydrolysis)
+            grows, unbinds = 1.0 * (point < own), 1.0 * (point >= own + hydrolysis)
             gain, cap_gain = grows - unbinds, 2 * grows - 1
         else:
             kind, site = divmod(choose(rng, sums, rare), 2)

@@ -109,7 +109,7 @@ class EvolutionSamples(_Runs):
     def __repr__(self) -> str:
         last = self.times.argmax()
         alive = f"{self.alive[:, last].sum()} alive at time {self.times[last]:g}"
-        return self._repr(len(self.alive), f"{', '.join(self.samples):.60}, {alive}")
+        return self._repr(len(self.alive), alive)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

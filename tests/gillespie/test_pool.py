@@ -4,6 +4,8 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply, spsolve
 
@@ -151,6 +153,23 @@ def test_the_grid_and_pauses_do_not_change_the_samples(monkeypatch):
     assert (asked.mass == lazy.mass[[200, 0, 30]]).all()
     assert ((lazy.free + lazy.mass).sum(axis=1) == 1000).all()
     assert len(lazy.plot().lines) == 3
+
+
+@given(
+    total=st.integers(3, 300),
+    exchange=st.floats(0.01, 3),
+    random_hydrolysis=st.floats(0.01, 5),
+    shrinkage=st.floats(0.3, 30),
+)
+def test_monomers_are_conserved(total, exchange, random_hydrolysis, shrinkage):
+    pool = TINY["every jump"].replace(
+        total=total, random_hydrolysis=random_hydrolysis, shrinkage=shrinkage
+    )
+    run = gillespie.reorganize(pool, exchange, np.arange(30), runs=1, seed=total)
+    assert ((run.free + run.mass).sum(axis=1) == total).all()
+    assert run.free.min() >= 0
+    assert (run.mass >= run.count).all()
+    assert ((run.mass > 0) == (run.count > 0)).all()
 
 
 def test_a_pool_too_small_for_a_nucleus_never_reorganizes():

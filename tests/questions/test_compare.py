@@ -36,7 +36,8 @@ def test_p_values_are_uniform_under_the_true_model(kind):
     rng = np.random.default_rng(1)
     exact, draw, variable = {
         "times": (lambda: DECAY, lambda: rng.exponential(size=100), None),
-        "times that may be inf": (lambda: fork(0.2), lambda: forked(rng, 2000, 0.2), None),
+        # With fewer, the binomial test's steps would show: it errs on the side of large p.
+        "times that may be inf": (lambda: fork(0.2), lambda: forked(rng, 20_000, 0.2), None),
         "counts": (lambda: GEOMETRIC, lambda: rng.geometric(0.2, 5000), "length"),
         "few counts": (lambda: GEOMETRIC, lambda: rng.geometric(0.2, 100), "length"),
     }[kind]
