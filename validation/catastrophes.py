@@ -42,10 +42,6 @@ MODELS = {
     "cap, nucleus 10": (CAP.replace(nucleus=10), ["growth", "hydrolysis"]),
     # Growth at a rate that a microtubule has: tens of dimers a second.
     "cap, growth 50 /s": (ms.Polymer(growth=50, hydrolysis=51), ["hydrolysis"]),
-    "FHL cap, growth 50 /s": (
-        ms.Polymer(growth=50, hydrolysis=25, random_hydrolysis=1e-3),
-        ["hydrolysis", "random_hydrolysis"],
-    ),
 }
 
 

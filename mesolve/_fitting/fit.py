@@ -19,10 +19,9 @@ from mesolve._models.process import BaseModel, process_of
 from mesolve._support.arrays import Bools, Floats
 from mesolve._support.budget import MAX_MEMORY, TOL, Budget
 from mesolve._support.checks import float_array, known
-from mesolve._support.errors import ModelError, TooLargeError
+from mesolve._support.errors import ModelError
 from mesolve._support.progress import progress
 
-_FIRST_WORK = 3e7  # for one trial; it is raised only if that stops the search
 _ROUGH, _FINE = 1e-2, 1e-6  # gains in log-likelihood at which searches stop
 _TIE = 0.05  # rough searches that end nearer than this are as good as each other
 _ORDERS = 6
@@ -84,7 +83,7 @@ def fit(
     budget = Budget(tol, max_memory, max_work)
     parameters = _parameters(model, free, {} if bounds is None else bounds)
     start = np.array([_start(p, process.parameters.get(p.name), observations) for p in parameters])
-    objective = Objective(model, until, parameters, observations, budget)
+    objective = Objective(model, until, parameters, observations, budget, start)
 
     with progress("fitting, trials") as advance:
 
@@ -92,20 +91,11 @@ def fit(
             advance(1)
             return objective(point)
 
-        work = _FIRST_WORK
-        while True:
-            objective.budget = dataclasses.replace(budget, max_work=min(work, max_work))
-            objective.failure = None
-            search, best = _best_minimum(Search(counted, start, observations.count), parameters)
-            costly = isinstance(objective.failure, TooLargeError)
-            if best.converged or not costly or work >= max_work or work > 1e13:
-                break
-            work *= 40
+        search, best = _best_minimum(Search(counted, start, observations.count), parameters)
         if math.isinf(best.value):
             raise _impossible(objective, start)
-        if best.converged:  # the profiles go further than the search did
-            objective.budget = dataclasses.replace(budget, max_work=min(5 * work, max_work))
-            objective.failure = None
+        if best.converged:
+            objective.failure = None  # only what stops a profile is worth telling
         best, errors = _with_errors(search, best, parameters)
 
     result = Fit(objective, Profiles(dataclasses.replace(search, function=objective), best), errors)
@@ -120,19 +110,18 @@ def _best_minimum(search: Search, parameters: tuple[Parameter, ...]) -> tuple[Se
     Two are enough if they end at the same well-curved minimum.
     """
     rates = np.array([(p.low, p.high) == (0, math.inf) for p in parameters])
-    starts = (slide(search.function, start, 1.5 * rates) for start in _starts(search.anchor, rates))
-    first = list(itertools.islice(starts, 2))
-    search = dataclasses.replace(search, anchor=first[-1])
-    found = [search.minimum(start, _ROUGH) for start in first]
+    given, *others = (slide(search.function, s, 1.5 * rates) for s in _starts(search.anchor, rates))
+    # Rates that the model treats alike give the same value, and search, in any order.
+    distinct = {float(f"{value:.9g}"): start for value, start in reversed(others)}
+    starts = [given[1], *(distinct[value] for value in sorted(distinct))]
+    search = dataclasses.replace(search, anchor=starts[:2][-1])
+    found = [search.minimum(start, _ROUGH) for start in starts[:2]]
     if not all(q.curvatures.min() > 1 and abs(q.value - found[0].value) < _TIE for q in found):
-        tried = [search.function(start) for start in first]
-        for start in starts:
-            # Rates that the model treats alike give the same search in any order.
-            if not np.isclose(value := search.function(start), tried, rtol=1e-9).any():
-                tried.append(value)
-                found.append(search.minimum(start, _ROUGH))
+        found += [search.minimum(start, _ROUGH) for start in starts[2:]]
     lowest = min(q.value for q in found)
-    return search, search.minimum(next(q.point for q in found if q.value <= lowest + _TIE), _FINE)
+    best = next(q for q in found if q.value <= lowest + _TIE)
+    search = dataclasses.replace(search, anchor=np.where(best.flat, search.anchor, best.point))
+    return search, search.minimum(best.point, _FINE)
 
 
 def _starts(given: Floats, rates: Bools) -> Iterator[Floats]:

@@ -14,6 +14,9 @@ from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 from mesolve._support.errors import MesolveError
 
+_FIRST_WORK = 3e7
+_NEAR = 1.5
+
 
 @dataclass(frozen=True)
 class Parameter:
@@ -53,31 +56,44 @@ class Parameter:
 
 @dataclass(eq=False)
 class Objective:
+    """A wild trial is refused cheaply: only one near the best so far can raise ``work``."""
+
     model: BaseModel
     until: str | None
     parameters: tuple[Parameter, ...]
     observations: Observations
     budget: Budget
+    best: Floats  # the start, until a trial has a value
+    lowest: float = math.inf
+    work: float = _FIRST_WORK
     failure: MesolveError | None = None  # why the last trial that had no value had none
 
     def values(self, point: Floats) -> dict[str, float]:
         return {p.name: p.value(float(u)) for p, u in zip(self.parameters, point, strict=True)}
 
-    def law(self, point: Floats) -> PassageTime:
+    def law(self, point: Floats, work: float = math.inf) -> PassageTime:
         return first_passage(
             self.model.replace(**self.values(point)),
             self.until,
             tol=self.budget.tol,
             max_memory=self.budget.max_memory,
-            max_work=self.budget.max_work,
+            max_work=min(work, self.budget.max_work),
         )
 
     def __call__(self, point: Floats) -> float:
         """Infinite where the model is invalid, too costly, or cannot give the data."""
-        try:
-            with np.errstate(all="ignore"):  # trials go to extremes
-                total = -float(self.observations.log_terms(self.law(point)).sum())
-        except MesolveError as error:
-            self.failure = error.with_traceback(None)
-            return math.inf
-        return total if math.isfinite(total) else math.inf
+        near, work = abs(point - self.best).max() < _NEAR, self.work
+        while True:
+            try:
+                with np.errstate(all="ignore"):  # trials go to extremes
+                    value = -float(self.observations.log_terms(self.law(point, work)).sum())
+                break
+            except MesolveError as error:
+                self.failure = error.with_traceback(None)
+                if not (near and "max_work" in str(error) and work < self.budget.max_work):
+                    return math.inf
+                work *= 10
+        self.work = work
+        if -math.inf < value < self.lowest:
+            self.best, self.lowest = point.copy(), value
+        return value if math.isfinite(value) else math.inf

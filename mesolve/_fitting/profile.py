@@ -30,19 +30,22 @@ class Profiles:
 
     def __init__(self, search: Search, best: Quadratic) -> None:
         self.search, self.best = search, best
-        # Flat axes are left out; the profiles tell which parameters they spoil.
+        # Flat axes are left out. They spoil the coordinates that move along them, and perhaps more.
         curved = best.curvatures > 0.01
         axes = best.axes[:, curved]
         self.covariance = axes / best.curvatures[curved] @ axes.T
         self.deviations = np.sqrt(self.covariance.diagonal())
         self.all_curved = bool(curved.all())
+        self.adrift = np.linalg.norm(best.axes[:, ~curved], axis=1) > 0.03
 
     def standard_errors(self, parameters: tuple[Parameter, ...]) -> list[float]:
         """From the curvature where that describes the likelihood, and else from the profile."""
         errors = []
         for i, parameter in enumerate(parameters):
             error = float(self.deviations[i]) * parameter.slope(self.best.point[i])
-            if not self._is_quadratic(i):
+            if self.adrift[i]:
+                error = math.inf
+            elif not self._is_quadratic(i):
                 width = self._width(i, parameter) / (2 * _Z95)
                 error = error if 0.8 * width < error < 1.25 * width else width
             errors.append(error)
@@ -61,7 +64,7 @@ class Profiles:
             return 0.0 if abs(path[distance][0] - z) < slack else path[distance][0] - z
 
         inside, step, losses = 0.0, min(z * self.deviations[index], 1.0), 0
-        if self.best.axes[index] ** 2 @ abs(self.best.curvatures) < 1 or not step:
+        if self.best.flat[index] or not step:
             step = 1.0
         while inside < reach and losses < 4:
             try:

@@ -11,17 +11,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import OptimizeResult, minimize
 
-from mesolve._support.arrays import Floats
+from mesolve._support.arrays import Bools, Floats
 
 Function = Callable[[Floats], float]
 
 _STEP = 1e-3  # of finite differences, along an axis whose curvature is 1 for each observation
 _LONGEST_STEP = 0.02
 _FLAT = 1.0  # a curvature below which a better minimum may hide behind a plateau
+_TAIL = 10.0  # a curvature above which a minimum is likelier than a plateau
 _SETTLED = 1e-3  # a search that can gain no more than this has converged, however it stopped
 _ITERATIONS = 150
 _STALLS = 8
-_RUNAWAY = 45.0  # a search that gets this far from the anchor has no minimum to find
+_RUNAWAY = 45.0  # a search that goes this far has no minimum to find
 
 
 @dataclass(frozen=True)
@@ -38,12 +39,20 @@ class Quadratic:
     def stiffness(self) -> Floats:
         """Curvatures with which Newton's step goes downhill, and not far, also on a ridge."""
         floor = max(1e-7, 1e-13 * abs(self.curvatures).max(initial=0))
-        return np.maximum(abs(self.curvatures), abs(self.slopes) / 2).clip(floor)
+        # Towards a bound the function is an exponential, down which Newton takes steps of only 1.
+        tails = abs(abs(self.slopes) - self.curvatures) < 0.1 * self.curvatures
+        tails &= self.curvatures < _TAIL
+        return np.maximum(abs(self.curvatures) * ~tails, abs(self.slopes) / 3).clip(floor)
 
     @property
     def gain(self) -> float:
         """The fall that Newton's step promises."""
         return float((self.slopes**2 / self.stiffness).sum() / 2)
+
+    @property
+    def flat(self) -> Bools:
+        """Whether the function hardly depends on each coordinate."""
+        return np.asarray(self.axes**2 @ abs(self.curvatures) < _FLAT)
 
     @property
     def converged(self) -> bool:
@@ -60,7 +69,7 @@ class Search:
         """A local minimum, which is neither a saddle nor the wrong end of a plateau."""
         found = self._descend(start, tolerance)
         for _ in range(2 * len(start)):
-            if math.isinf(found.value) or self._has_run_away(found.point):
+            if math.isinf(found.value) or _has_run_away(start, found.point):
                 break
             value, point = min(
                 self._exits(found), key=lambda pair: pair[0], default=(math.inf, start)
@@ -109,7 +118,7 @@ class Search:
             stalls = 0 if reached < here.value - tolerance / 10 else stalls + 1
             if reached < here.value:
                 here = self.expand(point, reached, here)
-            if here.gain < tolerance or stalls > _STALLS or self._has_run_away(point):
+            if here.gain < tolerance or stalls > _STALLS or _has_run_away(start, point):
                 raise StopIteration
 
         if here.gain >= tolerance and math.isfinite(here.value):
@@ -121,19 +130,22 @@ class Search:
                 jac=lambda _: here.axes @ here.slopes,
                 hess=lambda _: here.axes * here.stiffness @ here.axes.T,
                 callback=advance,
-                options={"gtol": 0, "maxiter": _ITERATIONS, "max_trust_radius": 4, "eta": 0.01},
+                options={
+                    "gtol": 0,
+                    "maxiter": _ITERATIONS,
+                    "initial_trust_radius": 3,
+                    "max_trust_radius": 5,
+                    "eta": 0.01,
+                },
             )
         return here
-
-    def _has_run_away(self, point: Floats) -> bool:
-        return bool(abs(point - self.anchor).max(initial=0) > _RUNAWAY)
 
     def _exits(self, found: Quadratic) -> Iterator[tuple[float, Floats]]:
         """Values and points that derivatives cannot lead to."""
         for axis in found.axes.T[found.curvatures < -_SETTLED]:
             for distance in (-0.5, -0.1, 0.1, 0.5):
                 yield self.function(point := found.point + distance * axis), point
-        for i in np.flatnonzero(found.axes**2 @ abs(found.curvatures) < _FLAT):
+        for i in np.flatnonzero(found.flat):
             grid = self.anchor[i] + np.arange(-8.0, 9.0, 2.0)
             for side in (grid[grid > found.point[i]], grid[grid < found.point[i]][::-1]):
                 for coordinate in side:
@@ -144,14 +156,18 @@ class Search:
                         break
 
 
-def slide(function: Function, start: Floats, direction: Floats) -> Floats:
+def _has_run_away(start: Floats, point: Floats) -> bool:
+    return bool(abs(point - start).max(initial=0) > _RUNAWAY)
+
+
+def slide(function: Function, start: Floats, direction: Floats) -> tuple[float, Floats]:
     """The best of the points at whole steps along a direction: a rough change of time unit."""
     best, lowest = start, function(start)
-    for sign in (-1, 1):
-        for steps in range(1, 40):
+    for sign in (-1, 1) if direction.any() else ():
+        for steps in range(1, 20):
             value = function(point := start + sign * steps * direction)
             if value < lowest - 0.1:
                 best, lowest = point, value
             elif math.isfinite(lowest) or steps > 12:
                 break
-    return best
+    return lowest, best

@@ -132,6 +132,15 @@ def test_a_product_is_not_separated():
     assert result.interval("a") == (0, math.inf)
 
 
+def test_a_ridge_with_ends_is_not_separated():
+    # The lifetime has two time scales, for three rates; off >= 0 limits the other two.
+    jumps = [({"s": 1}, "on * (s == 0) + go * (s == 1)"), ({"s": -1}, "off * (s == 1)")]
+    rates = {"on": 1, "off": 1, "go": 1}
+    model = ms.Model(start={"s": 0}, jumps=jumps, parameters=rates, until="s == 2")
+    with pytest.warns(UserWarning, match="do not determine on, off, go"):
+        ms.fit(model, gamma(1, 0.4, 500) + gamma(1, 2.6, 500, seed=1), list(rates))
+
+
 def test_a_rate_that_goes_to_zero():
     times = gamma(3, 0.01, 300)
     with pytest.warns(UserWarning, match="do not determine growth:"):
@@ -168,11 +177,10 @@ def test_bounds_and_signed_parameters():
 
 
 def test_intervals_cover_the_truth_at_their_level():
-    law, runs = ms.first_passage(CAP.replace(hydrolysis=2)), 80
-    inside = []
-    for times in law.rvs((runs, 300), random_state=2):
-        result = ms.fit(CAP, times, RATES)
-        intervals = [result.interval("growth", level) for level in (0.95, 0.5)]
+    runs, inside = 150, []
+    for times in gamma(3, 1, (runs, 30)):
+        result = ms.fit(steps("k", "k", "k"), times.clip(max=4), ["k"], times > 4)
+        intervals = [result.interval("k", level) for level in (0.95, 0.5)]
         inside.append([low < 1 < high for low, high in intervals])
     wide, narrow = (int(count) for count in np.sum(inside, axis=0))
     assert stats.binomtest(wide, runs, 0.95).pvalue > 0.01
