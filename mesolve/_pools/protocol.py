@@ -66,7 +66,7 @@ class Protocol:
         bodies = self._bodies(math.inf if times is None or self.exchange else float(times.max()))
 
         def run(tol: float) -> tuple[History, float]:
-            system = self._system(tol, Site(self.pool, bodies, nucleates=True))
+            system = self._system(tol, Site(self.pool, bodies, tol, nucleates=True))
             return self._follow(system, times), system.truncation
 
         def distance(coarse: History, fine: History) -> float:
@@ -90,7 +90,7 @@ class Protocol:
         series = self._series(math.inf if draining else time)
 
         def run(tol: float) -> tuple[Floats, float]:
-            watched = Site(self.pool, series, nucleates=not draining, watched=True)
+            watched = Site(self.pool, series, tol, nucleates=not draining, watched=True)
             system = self._system(tol, watched)
             i = system.sites.index(watched)
             with progress("distribution", time) as advance:
@@ -144,13 +144,14 @@ class Protocol:
         pool, budget = self.pool, self.budget
         if self.exchange is None:
             return System([site], [site.empty(budget)], pool.total, tol, budget)
-        sites = [site]
+        sites, exchange, instant = [site], self.exchange, 1e30 / self._fastest
         # With infinite exchange the sites add up to the steady state, so neither feels the other.
-        if self.exchange < math.inf:
-            other = Site(pool, self._bodies(), nucleates=not site.nucleates)
+        if exchange < math.inf:
+            exchange = min(exchange, instant)  # more changes nothing, and could overflow
+            other = Site(pool, self._bodies(), tol, nucleates=not site.nucleates)
             sites.insert(other.nucleates, other)
         start = [s.empty(budget) if s.nucleates else s.steady(_START * tol, budget) for s in sites]
-        return System(sites, start, pool.free / len(sites), tol, budget, self.exchange)
+        return System(sites, start, pool.free / len(sites), tol, budget, exchange)
 
     @cached_property
     def _fastest(self) -> float:

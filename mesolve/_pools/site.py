@@ -1,5 +1,7 @@
 """The polymers of one site, on a range of caps and levels that grows with them."""
 
+import math
+
 import numpy as np
 
 from mesolve._linalg.integrate import STAGES
@@ -9,7 +11,6 @@ from mesolve._pools.pool import Pool
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 
-_SMALLEST = 24  # of a range
 _BYTES = 8 * (STAGES + 10)  # for each state, during a step
 
 
@@ -20,13 +21,21 @@ class Site:
     """
 
     def __init__(
-        self, pool: Pool, bodies: Series | Sums, *, nucleates: bool, watched: bool = False
+        self,
+        pool: Pool,
+        bodies: Series | Sums,
+        tol: float,
+        *,
+        nucleates: bool,
+        watched: bool = False,
     ) -> None:
         self.pool, self.bodies, self.nucleates, self.watched = pool, bodies, nucleates, watched
         shrinkage = (pool.shrinkage or 0.0) if pool._has_body else 0.0
         self.rates = (pool.unbinding, pool.hydrolysis, pool.random_hydrolysis, shrinkage)
-        levels = 1 if not pool._has_body else 2 if bodies is SUMS else _SMALLEST
-        self.shape = (levels, pool.nucleus + pool.nucleus // (kernels.EDGE - 2) + _SMALLEST)
+        # Runs at two tolerances must share no range, or their difference would miss its error.
+        smallest = round(-2 * math.log(tol))
+        levels = 1 if not pool._has_body else 2 if bodies is SUMS else smallest
+        self.shape = (levels, pool.nucleus + pool.nucleus // (kernels.EDGE - 2) + smallest)
         self.weights = np.empty((2, 0, 0))  # the polymers and the monomers that each entry counts
 
     @property
@@ -51,10 +60,19 @@ class Site:
             y[0, pool.nucleus] = pool._births(pool.free)
             kernels.factor(self.shape[1], *matrix, factors)
             kernels.solve(y, factors, *matrix)
-            whole, *edges = kernels.norms(y, self.weights, self.watched)
-            if not self.widen([(edge > cut * whole).any() for edge in edges]):
+            whole, *edges = self.norms(y)
+            if not self.widen([bool((edge > cut * np.array(whole)).any()) for edge in edges]):
                 # The site's free monomers are what its polymers leave, so make that exact.
                 return y * (pool._steady.mass / float(np.vdot(self.weights[1], y)))
+
+    def norms(self, y: Floats) -> list[list[float]]:
+        """The count and the mass of y: in all, in the last levels, and owed to the last caps."""
+        sizes = kernels.norms(y.reshape(self.shape), self.weights, self.watched)
+        _, hydrolysis, random, shrinkage = self.rates
+        if shrinkage:
+            # Time with a cap adds body, and so time spent shrinking, which can be far longer.
+            sizes[2] *= 1 + (hydrolysis + random * self.shape[1]) / shrinkage
+        return list(sizes.tolist())
 
     def widen(self, crowded: list[bool]) -> bool:
         """Lengthen the crowded ranges, of levels and of caps, if any."""

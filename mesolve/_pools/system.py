@@ -16,7 +16,7 @@ from mesolve._support.errors import AccuracyError
 COUNT, MASS, FREE = range(3)  # the amounts, which are arrays [..., amount, site]
 
 _EDGE_SHARE = 0.1  # of a step's tolerance, that the edge of a range may hold
-_STATE_WORK = 6 * STAGES  # a step's cost in state updates, for each state
+_STATE_WORK = 8 * STAGES  # a step's cost in state updates, for each state
 _STEP_WORK = 1e5  # and besides
 _TINY = 1e-200
 
@@ -102,10 +102,8 @@ class System:
             misfit, edge = sum(errors) / self.tol, max(map(max, edges))
             if misfit <= 1:
                 if edge <= _EDGE_SHARE * self.tol:
-                    powers = np.empty((5, *self.amounts.shape))
-                    powers[0] = self.amounts
-                    powers[1:].flat = POWERS @ changes[:STAGES].reshape(STAGES, -1)
-                    done = Step(time, step, powers)
+                    powers = (POWERS @ changes[:STAGES].reshape(STAGES, -1)).reshape(4, 3, -1)
+                    done = Step(time, step, np.concatenate([self.amounts[None], powers]))
                     time = end if step == end - time else time + step
                     self._y[:], self.amounts, self._scales = (
                         self._work[STAGES],
@@ -132,18 +130,16 @@ class System:
     def _judge(self, i: int, changes: Floats, scales: list[float]) -> tuple[float, list[float]]:
         """A site's error in the step, and what lies at the edges of its two ranges."""
         site = self.sites[i]
-        (error, _, _), ((count, mass), *edges) = (
-            kernels.norms(y.reshape(site.shape), site.weights, site.watched).tolist()
-            for y in self._parts[i][STAGES - 1 :]
-        )
+        error = site.norms(self._parts[i][STAGES - 1])[0]
+        (count, mass), *edges = site.norms(self._parts[i][STAGES])
         # A few long polymers can hold most of the mass, so their number must be as good as it.
         unit = min(scales[COUNT], scales[MASS] * ((count + _TINY) / (mass + _TINY)))
         unit = max(min(unit, count) if site.watched else unit, _TINY)
-        error, *edges = (
+        stepping, *held = (
             max(size[MASS] / scales[MASS], size[COUNT] / unit) for size in (error, *edges)
         )
         # The free monomers come first: any NaN in the step reaches them, and max then keeps it.
-        return max(abs(float(changes[STAGES - 1, FREE, i])) / scales[FREE], error), edges
+        return max(abs(float(changes[STAGES - 1, FREE, i])) / scales[FREE], stepping), held
 
     def _widen(self, crowded: list[list[bool]]) -> None:
         populations = []

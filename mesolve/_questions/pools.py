@@ -23,7 +23,7 @@ from mesolve._support.errors import AccuracyError, ModelError
 
 POOL_TOL = 1e-6
 
-_HANDFUL = 5  # of polymers: at 6 sampling agrees with the equations, and at 2 it is a fifth off
+_HANDFUL = 5  # of polymers: with 6 the sampled time is about 5% shorter, and with 2 about 20%
 _MATTERS = 0.05  # of the polymerized mass
 
 

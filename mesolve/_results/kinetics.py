@@ -104,17 +104,18 @@ class Kinetics(Result):
         ax.legend(loc="upper right", fontsize="x-small", frameon=False)
 
         resolved = count > _RESOLVED * self.error * self.count.max()
-        length = np.divide(mass, count, out=np.full(len(times), np.nan), where=resolved)
+        count = np.where(resolved, count, np.nan)
         insets = {
             "polymers" + ("" if self.time is None else " at site 0"): count,
-            "their mean length": length,
+            "their mean length": mass / count,
         }
         for left, (title, values) in zip((0.1, 0.45), insets.items(), strict=True):
             inset = ax.inset_axes((left, 0.68, 0.25, 0.25))
             inset.plot(times, values, f"C0-{marker}", markersize=3)
             inset.set_title(title, fontsize="x-small", pad=3)
-            inset.set_ylim(bottom=0)
-            inset.tick_params(labelsize="xx-small")
+            if values is count and self.time is not None and resolved.any():
+                inset.set_yscale("log")  # most are gone long before their mass is
+            inset.tick_params(which="both", labelsize="xx-small")
         return ax
 
     def __repr__(self) -> str:

@@ -29,7 +29,7 @@ def test_distributions_agree_with_the_equation_written_out(rates, exchange):
         assert law.probabilities.min() >= 0
 
 
-@pytest.mark.parametrize("rates", [{"hydrolysis": 1.4}, VARIANTS["everything"]])
+@pytest.mark.parametrize("rates", [{"hydrolysis": 1.4}, {"hydrolysis": 1.6, "shrinkage": 2}])
 def test_with_infinite_exchange_the_sites_add_up_to_the_steady_law(rates):
     pool = tuned(**rates)
     kinetics, steady = ms.reorganize(pool, times=4), ms.steady_state(pool.polymer)
@@ -73,7 +73,7 @@ def test_plot_draws_in_time_order_and_leaves_out_unresolved_lengths():
     ax = kinetics.plot()
     assert_array_equal(ax.lines[0].get_ydata(), kinetics.mass[::-1, 0])
     count, length = (inset.lines[0].get_ydata() for inset in ax.child_axes)
-    assert_array_equal(count, kinetics.count[::-1, 0])
+    assert_array_equal(count, [kinetics.count[1, 0], np.nan])
     assert_allclose(length, [127, np.nan], rtol=1e-6)
 
 

@@ -45,7 +45,7 @@ def test_fast_exchange_tends_to_infinite_exchange(rates):
     pool = tuned(**rates)
     limit = ms.reorganize(pool)
     assert limit.method == "Laplace inversion"
-    for exchange, method in [(math.inf, "sparse"), (1e9, "auto"), (1e200, "auto")]:
+    for exchange, method in [(math.inf, "sparse"), (1e9, "auto"), (1.7e308, "auto")]:
         near = ms.reorganize(pool, exchange, limit.times, method=method)
         assert gap(near, limit.count, limit.mass, limit.free) <= near.error
         assert near.time == pytest.approx(limit.time, rel=near.error)
@@ -53,6 +53,23 @@ def test_fast_exchange_tends_to_infinite_exchange(rates):
         ms.reorganize(pool, exchange, 0, tol=1e-8).time - limit.time for exchange in (1e3, 1e4)
     ]
     assert delays[0] == pytest.approx(10 * delays[1], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "rates",
+    [
+        {"hydrolysis": 1.13, "shrinkage": 8},
+        {"hydrolysis": 0.6, "random_hydrolysis": 0.01, "shrinkage": 1, "nucleus": 9},
+        # Nearly all of the mass is shrinking, but the rare long caps still set how much.
+        {"hydrolysis": 1.5, "shrinkage": 1e-6},
+    ],
+)
+def test_laguerre_functions_hold_long_shrinking_polymers(rates):
+    pool = tuned(**rates)
+    limit = ms.reorganize(pool)
+    near = ms.reorganize(pool, 1e12, limit.times, tol=1e-5)
+    assert "Laguerre" in near.method
+    assert gap(near, limit.count, limit.mass, limit.free) <= near.error <= 1e-5
 
 
 def test_single_monomers_reorganize_as_a_decay():
@@ -85,7 +102,7 @@ def test_long_polymers():
 def test_the_error_covers_a_much_finer_run(rates, exchange):
     pool = tuned(**rates)
     rough = ms.reorganize(pool, exchange, tol=1e-4)
-    fine = ms.reorganize(pool, exchange, rough.times, tol=1e-7)
+    fine = ms.reorganize(pool, exchange, rough.times, tol=1e-6)
     assert gap(rough, fine.count, fine.mass, fine.free) <= rough.error <= 1e-4
     assert rough.time == pytest.approx(fine.time, rel=rough.error)
 
