@@ -24,7 +24,7 @@ def tuned(polymerized=0.75, total=400_000, growth=1, **rates):
 class BruteForce:
     """Every (length, cap) in a box, with free monomers as unknowns that each jump changes."""
 
-    def __init__(self, pool, longest=70):
+    def __init__(self, pool, longest=50):
         self.pool, lowest = pool, 0 if pool.shrinkage else 1
         self.states = [(n, x) for n in range(1, longest + 1) for x in range(lowest, n + 1)]
         self.lengths = np.array([n for n, _ in self.states], float)

@@ -13,7 +13,7 @@ from tests.pools.helpers import VARIANTS, BruteForce, tuned
 @pytest.mark.parametrize("fraction", [0.75, 0.95])
 def test_tuned_constants_balance_the_full_master_equation(rates, fraction):
     pool = tuned(fraction, **rates)
-    box = BruteForce(pool)
+    box = BruteForce(pool, longest=70)
     numbers = box.steady()
     assert pool.polymer == ms.Polymer(growth=1, **rates)
     assert pool.polymerized == pytest.approx(fraction, rel=1e-15)
