@@ -12,6 +12,7 @@ from scipy.special import erfc
 
 from mesolve._support.arrays import Complexes, Floats
 from mesolve._support.errors import AccuracyError
+from mesolve._support.progress import progress
 
 _PERIOD = 16  # of the Fourier series, in units of the earliest time that shares it
 _DAMPING = 36.0  # later periods alias with the weight exp(-_DAMPING)
@@ -28,7 +29,7 @@ def invert(
     The transform converges to the right of ``abscissa``, and the function is smooth after 0.
     """
     low, high = np.log(0.05) - np.log(times[-1]), np.log(1e6) - np.log(times[0])
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), progress("inverting", len(times)) as advance:
         shifts = np.unique(abscissa + np.exp(np.arange(low, high, 0.06)))
         heights = log_transform(shifts + 0j).real
         usable = np.isfinite(heights) & (shifts > abscissa)
@@ -48,6 +49,7 @@ def invert(
             excess = heights[saddle[first]] + shift * times[near] - least[near]
             group = slice(first, first + max(1, int(np.sum(excess <= 2))))
             result[:, group] = _series(log_transform, shift, times[group])
+            advance(group.stop - first)
             first = group.stop
     return result[0], result[1]
 

@@ -47,6 +47,16 @@ def time_left(polymer: Polymer, length: Any, cap: Any) -> Any:
     return capped + (length + rates.growth * capped) / rates.shrinkage
 
 
+def cap_reach(polymer: Polymer, depth: float) -> float:
+    """About how far beyond the nucleus the steady law of the cap falls by exp(-depth)."""
+    reach = math.inf if polymer.growth else 0.0
+    if polymer.growth and polymer.random_hydrolysis:
+        reach = math.sqrt(2 * depth * polymer.growth / polymer.random_hydrolysis)
+    if polymer.growth and polymer._drift > 0:
+        reach = min(reach, depth / math.log1p(polymer._drift / polymer.growth))
+    return reach + 16
+
+
 def occupation(polymer: Polymer, budget: Budget, order: int) -> tuple[Floats, Floats]:
     """The time that one polymer spends at each cap, weighted by C(body, j) for j up to ``order``.
 
@@ -55,9 +65,7 @@ def occupation(polymer: Polymer, budget: Budget, order: int) -> tuple[Floats, Fl
     """
     rates = Rates.of(polymer)
     rows = 1 + max(order, rates.has_body)
-    reach = 32.0
-    if rates.growth and not rates.random:
-        reach = 4 + (50 + 5 * order * rates.has_body) / math.log1p(polymer._drift / rates.growth)
+    reach = cap_reach(polymer, 55 + 5 * order * rates.has_body)
     while True:
         top = polymer.nucleus + reach
         instead = "the range of caps grows as the drift nears zero; the lifetime can be had"
@@ -129,11 +137,16 @@ def _eliminate(rates: Rates, s: Any, values: NDArray[Any]) -> tuple[Any, Any, bo
 
     ratio = np.empty_like(values)
     lost, above = zero + growth, zero  # per unit at this cap: lost higher up; sum of z**j above
-    offset = offset_above = last_above = zero  # the parts that the source adds
+    offset = offset_above = zero  # the parts that the source adds
+    last_above = last_ratio = zero  # of the cap above this one
     converges = True
     for x in range(size - 1, 0, -1):
         i = min(x, tabled - 1)
-        pivot = s + unbinding + hydrolysis + lost + random * (x - 1 + reach[i] * above)
+        gone = lost + random * reach[i] * above
+        if abs(lost.real) + abs(lost.imag) > 2 * growth:
+            # Where z**x is huge the losses cancel, and growth less its returns does not.
+            gone = growth - last_ratio * (unbinding + z * (hydrolysis + random * last_above))
+        pivot = s + unbinding + hydrolysis + random * (x - 1) + gone
         if not pivot.real > 0:
             converges = False
             pivot = pivot if pivot != 0 else zero + np.nan
@@ -143,7 +156,7 @@ def _eliminate(rates: Rates, s: Any, values: NDArray[Any]) -> tuple[Any, Any, bo
         offset = (values[x] + (unbinding + hydrolysis * z) * offset + random * far) * inverse
         values[x], ratio[x] = offset, growth * inverse
         lost = ratio[x] * (s * hold[i] + lost)
-        last_above, above = above, z * ratio[x] * (1 + above)
+        last_ratio, last_above, above = ratio[x], above, z * ratio[x] * (1 + above)
 
     values[0] = survival = direct = zero
     power = z

@@ -7,9 +7,11 @@ import numpy as np
 from scipy.special import expm1, log1p
 
 from mesolve._models.polymer import Polymer
-from mesolve._polymers.cap_chain import Rates, transforms
+from mesolve._polymers.cap_chain import Rates, cap_reach, transforms
 from mesolve._support.arrays import Bools, Complexes, Floats
 from mesolve._support.budget import Budget
+
+_WORK = 3e5  # for each cap, to draw one curve: some 10,000 eliminations of 30 ns
 
 
 class LifetimeTransform:
@@ -17,27 +19,37 @@ class LifetimeTransform:
 
     def __init__(self, polymer: Polymer, budget: Budget) -> None:
         self.polymer, self.rates, self.budget = polymer, Rates.of(polymer), budget
-        self._top = polymer.nucleus + 32
+        self._top = 0
 
     @cached_property
     def decay_rate(self) -> float:
         """The density's transform converges for Re s > -decay_rate. Settles the range of caps."""
+        growth, random = self.rates.growth, self.rates.random
+        highest = growth + self.polymer._cap_loss + random
+        highest = min(highest, self.rates.shrinkage) if self.rates.has_body else highest
+        if not random:
+            return self._last_convergent(highest)
+        reach = cap_reach(self.polymer, 60)
         while True:
-            low, high = 1e-300, self.rates.growth + self.polymer._cap_loss + self.rates.random
-            high = min(high, self.rates.shrinkage) if self.rates.has_body else high
-            while high > low * (1 + 1e-14):
-                trials = np.geomspace(low, high, 6)
-                last = np.count_nonzero(np.logical_and.accumulate(self._converges(-trials[1:-1])))
-                low, high = float(trials[last]), float(trials[last + 1])
-            if not self.rates.random:
-                return low
-            # Long survivors have the largest caps, so a range that holds them holds all.
-            edge = self._eliminated(np.array([-low * (1 - 1e-6), 0j]))[1]
-            if self.rates.growth * edge.max() <= 1e-20 * low:
-                return low
-            self._top += self._top // 2
+            self._top = self.polymer.nucleus + int(min(reach, 1e18))
             self.budget.check_memory(100 * self._top, "the cap chain")
-            self.budget.check_work(1e5 * self._top, "the lifetime")
+            self.budget.check_work(_WORK * self._top, "the lifetime", "its mean can be had")
+            # A larger range can only lower the rate.
+            highest = self._last_convergent(highest)
+            # Long survivors have the largest caps, so a range that holds them holds all.
+            edge = self._eliminated(np.array([-highest * (1 - 1e-6), 0j]))[1]
+            if growth * edge.max() <= 1e-20 * highest:
+                return highest
+            reach = 1.5 * reach
+
+    def _last_convergent(self, high: float) -> float:
+        low = max(1e-200 * high, 1e-300)
+        count = 3 if self.rates.random else 64  # eliminations are dear, and closed forms are not
+        while high > low * (1 + 1e-14):
+            trials = low * (high / low) ** np.linspace(0, 1, count)
+            last = np.count_nonzero(np.logical_and.accumulate(self._converges(-trials[1:-1])))
+            low, high = float(trials[last]), float(trials[last + 1])
+        return low
 
     def log_density(self, s: Complexes) -> Complexes:
         if self.rates.random:

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import expm
 
 import mesolve as ms
 from tests.polymers.reference import REAL_SCALE, VARIANTS, Box, polymer
@@ -141,3 +142,10 @@ def test_real_scale_densities_integrate_to_their_mean(model):
     weights = lifetime.pdf(times) * times * np.log(times[1] / times[0])
     assert_allclose([weights.sum(), weights @ times], [1, lifetime.mean()], rtol=1e-8, atol=0)
     assert np.isfinite(lifetime.logpdf(1e7))
+
+
+def test_slow_shrinkage_sets_the_far_tail():
+    model = polymer(0.02, 1.6, 0, 0.001, 0.006)
+    box, lifetime = Box(model, 40, 10), ms.first_passage(model)
+    survival = (expm(box.matrix.toarray() * 1e5) @ box.start).sum()
+    assert_allclose(lifetime.logsf(1e5), np.log(survival), rtol=1e-8, atol=0)
