@@ -26,8 +26,8 @@ This page is written by one command, which needs Linux and about 6 GB:
 Each piece of work runs in a new process, one after another, with imports and compilation left out.
 Short work is timed as the best of a few repeats. Memory is the peak resident size above that of the
 warmed-up process. Peers get their matrix ready-made and their box chosen for them; mesolve's time
-includes both. Accuracy is measured, not claimed: unless a row says otherwise, it is the summed
-absolute error against a far tighter solution. Rows without a target show a peer at its best setting.
+includes both. Errors are measured: unless a row says otherwise, as the summed absolute difference
+from a far tighter solution. Rows without a target show another peer, or one at its best setting.
 The models are in `validation/benchmarks/`, a file for each section.
 """
 

@@ -29,9 +29,9 @@ def chain(matrix: sparse.csc_array, start: int) -> object:
 def occupation(model: object, solver: str) -> np.ndarray:
     environment = stormpy.Environment()
     kind = getattr(stormpy.environments.EquationSolverType, solver.upper())
-    environment.solver.set_linear_equation_solver_type(kind)
+    environment.solver().set_linear_equation_solver_type(kind)
     visits = stormpy.analysis.compute_expected_number_of_visits(model, environment=environment)
-    return np.array(visits.get_values())[:-1]
+    return np.array(visits.get_value_vector())[:-1]
 
 
 def transient(model: object, time: float) -> np.ndarray:

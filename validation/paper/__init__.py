@@ -1,0 +1,1 @@
+"""The figures and claims of Swanson and Wingreen, from the public interface."""
