@@ -133,8 +133,10 @@ class Curves:
 
     def _expanded(self, chosen: Floats, times: Floats, sharp: bool) -> tuple[Floats, Bools]:
         while not (self._pieces and (self._settled or self._pieces[-1].end >= times[-1])):
-            if not sharp and self._pieces and self._pieces[-1].before.log_alive < -800:
-                break
+            if self._pieces and (last := self._pieces[-1]).before.log_alive < -800:
+                if not sharp:
+                    break
+                self._ledger.expect((times[-1] - last.end) / (last.end - last.origin) * 1e7)
             self._add_piece()
         ends = np.maximum.accumulate([piece.end for piece in self._pieces])
         which, values, doubts = np.searchsorted(ends, times), *np.empty((2, len(times)))

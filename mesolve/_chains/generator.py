@@ -60,7 +60,8 @@ def build_generator(process: Process, limits: dict[str, int], budget: Budget) ->
     fence = np.eye(len(variables))[limited], np.array(list(limits.values()), dtype=np.float64)
     region = Region(process, np.array([process.start]), budget)
     chain = region.explore(10_000, fence)
-    if (within := (chain.frontier @ fence[0].T <= fence[1]).all(axis=1)).any():
+    within = np.asarray((chain.frontier @ fence[0].T <= fence[1]).all(axis=1))
+    if within.any():
         if name := endless(region, limited):
             raise TooLargeError(f"{name} grows without bound; give it a limit, as in {name}=1000")
         chain = region.extend(within, math.inf, fence)

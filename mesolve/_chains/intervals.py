@@ -30,7 +30,7 @@ def possible(condition: Expression | None, box: Box) -> Bools:
 
 
 def _truth(a: Interval) -> Interval:
-    return 1.0 * ~_spans_zero(a), 1.0 * ((a[0] != 0) | (a[1] != 0))
+    return np.where(_spans_zero(a), 0.0, 1.0), np.where((a[0] == 0) & (a[1] == 0), 0.0, 1.0)
 
 
 def _spans_zero(a: Interval) -> Bools:

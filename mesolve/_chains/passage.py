@@ -7,12 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from mesolve._chains import walk
-from mesolve._chains.curves import ALIVE, ARRIVED, DENSITY, LEAKED, NEVER, Curves
+from mesolve._chains.curves import ALIVE, ARRIVED, DENSITY, LEAKED, NEVER
 from mesolve._chains.outlook import essential, hopeless, horizon
-from mesolve._chains.region import Chain, Region
+from mesolve._chains.region import Region
 from mesolve._chains.settle import FIRST_LOOK, VERDICT, require_progress, stride_for, whole_chain
-from mesolve._linalg.factor import Factor
-from mesolve._linalg.graph import reachable
+from mesolve._chains.stage import Stage
 from mesolve._linalg.gth import FLOOR
 from mesolve._linalg.propagator import Ledger
 from mesolve._models.expression import Expression
@@ -22,11 +21,6 @@ from mesolve._results.result import Accuracy
 from mesolve._support.arrays import Bools, Floats
 from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError, TooLargeError
-
-_TOO_SLOW = (
-    f"the passage takes over {1 / FLOOR:g} jumps, which is beyond double precision; ask for a "
-    "nearer target"
-)
 
 
 def passage_law(process: Process, target: Expression, budget: Budget) -> PassageLaw:
@@ -56,68 +50,6 @@ class _Decided(PassageLaw):
         return 0.0
 
 
-class _Stage:
-    """One truncation, cut down to the states from which arrival is still possible."""
-
-    def __init__(self, chain: Chain, hopeless: Bools, ledger: Ledger) -> None:
-        self.chain, self.hopeful, self._ledger = chain, ~hopeless, ledger
-        sources, ends, rates = chain.crossings
-        never, leak = (
-            np.bincount(sources, rates * m[ends], len(chain)) for m in (hopeless, ~hopeless)
-        )
-        self.live = reachable(chain.rates.T, np.flatnonzero(chain.arrive + leak))
-        self.live[0] = True
-        self.rates, never = chain.rates, never + chain.exit
-        if not self.live.all():
-            never += chain.rates @ (1.0 - self.live)
-            self.rates = chain.rates[self.live][:, self.live]
-        self.sinks = np.column_stack([chain.arrive, never, leak])[self.live]
-        self.arrives, self.fails, self.leaks = self.sinks.any(axis=0)
-        self._times: list[Floats] = []
-
-    def __getstate__(self) -> dict[str, object]:
-        """Without the factors, which other libraries hold and which can be made again."""
-        return {name: value for name, value in vars(self).items() if name != "factor"}
-
-    @cached_property
-    def curves(self) -> Curves:
-        return Curves(self.rates, self.sinks, self.chain.states[self.live], self._ledger)
-
-    @cached_property
-    def factor(self) -> Factor:
-        return Factor(self.rates, self.sinks.sum(axis=1), self._ledger.budget, not self.leaks)
-
-    @cached_property
-    def fates(self) -> Floats:
-        """The chances of arriving, of failing to and of leaking."""
-        return self.times(1) @ self.sinks
-
-    def times(self, order: int) -> Floats:
-        """For each state, the integral of order * t**(order - 1) times its probability."""
-        while len(self._times) < order:
-            last = self._times[-1] if self._times else np.eye(1, len(self.sinks))[0]
-            with np.errstate(over="ignore"):
-                self._times.append(self.factor.solve(last) * (len(self._times) + 1))
-            self._ledger.methods[self.factor.method] = None
-        return self._times[order - 1]
-
-    def moment(self, order: int) -> float:
-        if self.fates.sum() < 1 - 1e-9:
-            raise AccuracyError(_TOO_SLOW)
-        if not self.times(order).max() < 1e300:
-            raise AccuracyError(f"moment {order} is too large for a float; use a longer time unit")
-        return float(self.times(order).sum())
-
-    def flow(self, order: int) -> tuple[Floats, Floats]:
-        """The visits to each state and the flux to the frontier, weighted as in a moment."""
-        chain, times = self.chain, np.zeros(len(self.chain))
-        times[self.live] = self.times(order) / (
-            order * self.times(order - 1).sum() if order > 1 else 1
-        )
-        visits = times * (chain.rates.sum(axis=1) + chain.exit + chain.arrive + chain.leak)
-        return visits, chain.flux(times) * self.hopeful
-
-
 @dataclasses.dataclass(frozen=True)
 class _Fate:
     arrival: float
@@ -132,7 +64,7 @@ class _Passage(PassageLaw):
     def __init__(self, region: Region) -> None:
         self._region, self._budget = region, region.budget
         self._ledger = Ledger(region.budget, "the passage law at this time")
-        self._stages: list[_Stage] = []
+        self._stages: list[Stage] = []
         self._level = 0  # the smallest stage that has been enough for the curves
         self._add_stage()
         first = self._stages[0]
@@ -193,12 +125,12 @@ class _Passage(PassageLaw):
             self._grow(order)
 
     @cached_property
-    def _whole(self) -> _Stage | None:
+    def _whole(self) -> Stage | None:
         """A stage that does not leak, if there is one."""
         if not self._stages[-1].leaks:
             return self._stages[-1]
         chain = whole_chain(self._region)
-        return _Stage(chain, np.zeros(0, bool), self._ledger) if chain else None
+        return Stage(chain, np.zeros(0, bool), self._ledger) if chain else None
 
     @cached_property
     def _fate(self) -> _Fate:
@@ -211,11 +143,16 @@ class _Passage(PassageLaw):
             (arrival, failure, leak), size = now.fates, len(now.chain)
             if not now.leaks:
                 return self._closed_fate(now)
-            if size < FIRST_LOOK:
+            walled = size == len(before.chain)
+            if size < FIRST_LOOK and not walled:
                 continue
             # A rare arrival is wanted to relative accuracy, as long as that is cheap.
             small = leak <= aim * (arrival if now.fails and size < 10 * VERDICT else 1)
-            if small and leak <= before.fates[2] / 2 and (now.arrives or size > 10 * VERDICT):
+            if (
+                small
+                and leak <= before.fates[2] / 2
+                and (now.arrives or walled or size > 10 * VERDICT)
+            ):
                 return dataclasses.replace(self._closed_fate(now), error=leak)
             if ahead := horizon(self._region, *now.flow(1)):
                 change = abs(arrival - before.fates[0])
@@ -230,22 +167,21 @@ class _Passage(PassageLaw):
             trend.append((size, leak))
             require_progress(trend, aim, self._budget)
 
-    def _closed_fate(self, stage: _Stage) -> _Fate:
+    def _closed_fate(self, stage: Stage) -> _Fate:
         """The fate on a stage whose leak does not matter."""
         if not (stage.arrives and stage.fails):
-            if stage.leaks and not stage.arrives and stage.fates.sum() < 1 - 1e-9:
+            if stage.leaks and not stage.arrives and not stage.resolved:
                 raise AccuracyError(
                     f"none of the {len(stage.chain):,} likeliest states meets the condition: it "
                     f"cannot be reached, or takes over {1 / FLOOR:g} jumps. Check until"
                 )
             return _Fate(float(stage.arrives), float(not stage.arrives))
-        if stage.fates.sum() < 1 - 1e-9:
-            raise AccuracyError(_TOO_SLOW)
+        stage.require_resolved()
         arrival, never = stage.fates[:2] / stage.fates[:2].sum()
         return _Fate(arrival, max(never, 1e-308), stage.factor.error)
 
     def _curve(
-        self, stage: _Stage, curve: Curve, times: Floats, sharp: bool
+        self, stage: Stage, curve: Curve, times: Floats, sharp: bool
     ) -> tuple[Floats, Bools]:
         waiting = [ALIVE, NEVER, LEAKED] if self._escapes else [ALIVE, NEVER]
         if curve != "sf" and not stage.arrives:
@@ -253,7 +189,7 @@ class _Passage(PassageLaw):
         readings = {"pdf": [DENSITY], "cdf": [ARRIVED], "sf": waiting}[curve]
         return stage.curves.at(readings, times, sharp)
 
-    @property
+    @cached_property
     def _escapes(self) -> bool:
         """Whether the fate is to escape. One that cannot be found leaves the curves their bound."""
         try:
@@ -292,6 +228,8 @@ class _Passage(PassageLaw):
         self._add_stage()
 
     def _add_stage(self) -> None:
+        for stage in self._stages:
+            stage.release()
         chain = self._region.chain
         lost = np.zeros(0, bool) if chain.whole else hopeless(self._region)
-        self._stages.append(_Stage(chain, lost, self._ledger))
+        self._stages.append(Stage(chain, lost, self._ledger))

@@ -20,7 +20,6 @@ from mesolve._support.progress import progress
 
 Fence = tuple[Floats, Floats]  # the states with normals @ state <= limits
 ONE = Expression("number", number=1.0)
-_SPARE = 3  # memory for the matrix and its solver, as a multiple of that for the search
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Chain:
 
     @cached_property
     def start(self) -> Floats:
-        return np.eye(1, len(self))[0]
+        return np.eye(1, len(self)).ravel()
 
     @property
     def whole(self) -> bool:
@@ -103,7 +102,11 @@ class Region:
         moves out by ``stride`` times the width.
         """
         chain = self.chain
-        for state in chain.frontier[self.walls & (heat > faint)][:1]:
+        count = 2 * stride * len(chain) + 200
+        each = 260 + 24 * chain.states.shape[1] + 70 * chain.rates.nnz / len(chain)  # as measured
+        self._check_memory(each * (len(chain) + count), len(chain))
+        blocked = heat > (max(faint, 1e-30) if heat[~self.walls].any() else faint)
+        for state in chain.frontier[self.walls & blocked][:1]:
             self.refuse(state)
         hot = heat >= min(faint, heat.max() / 1e3)
         front = chain.frontier[hot].astype(np.float64)
@@ -118,7 +121,7 @@ class Region:
         pressed = (normals @ front.T).max(axis=1) >= tops - widths / 20
         steps = np.abs(normals @ self.changes.T).max(axis=1)
         limits = tops + np.where(pressed, widths * stride + 8 * steps, widths / 20 + steps)
-        return self.extend(hot, 2 * stride * len(chain) + 200, (normals, limits))
+        return self.extend(hot, count, (normals, limits))
 
     @property
     def walls(self) -> Bools:
@@ -159,11 +162,7 @@ class Region:
     def _reserve(self, states: int, edges: int, new: int = 0) -> None:
         """Make room, and enter the ``new`` states that follow the known ones."""
         known, width = int(self._counters[KNOWN]), self._states.shape[1]
-        self.budget.check_memory(
-            _SPARE * (states * (36.0 + 8 * width) + 12.0 * edges) / 2,
-            f"a chain of more than {known + new:,} states",
-            "or limit the variables, if they grow without bound",
-        )
+        self._check_memory(states * (60.0 + 16 * width) + 24.0 * edges, known + new)
         self._ends, self._rates = _resized(self._ends, edges), _resized(self._rates, edges)
         if states > len(self._kinds):
             self._states, self._kinds, self._queue, self._rows = (
@@ -173,6 +172,10 @@ class Region:
             self._table = np.full(1 << (3 * states // 2).bit_length(), -1, np.int32)
             walk.enter(self._code, self._table, self._states, self._kinds, known, known + new)
             self._counters[KNOWN] += new
+
+    def _check_memory(self, size: float, states: int) -> None:
+        hint = "or limit the variables, if they grow without bound"
+        self.budget.check_memory(size, f"a chain of more than {states:,} states", hint)
 
     def _assemble(self) -> Chain:
         size, count = self._counters[ROWS], self._counters[EDGES]

@@ -15,14 +15,14 @@ from mesolve._support.errors import TooLargeError
 
 _SWITCHES = (*COMPARISONS, "//", "%")
 _BENDS = ("/", "**", "min", "max", "abs", "exp", "log", "sqrt", "sin", "cos")
-_MOST = 4_000_000  # stretches, times states
+_MOST = 1_000_000  # stretches, times states
 _ZERO = Expression("number")
 
 
 def switch_times(rates: list[Expression], begin: float, end: float) -> Floats:
     """The times, ends included, between which no step function of the time alone changes."""
     steps = [_step(n) for n in _nodes(rates, _SWITCHES) if n.names == {TIME}]
-    return _switches(steps, {}, begin, end)
+    return np.unique(np.concatenate([[begin, end], *(_switches(s, {}, begin, end) for s in steps)]))
 
 
 def landmarks(
@@ -32,10 +32,10 @@ def landmarks(
     found = [np.array([begin, end])]
     for node in _nodes(rates, _SWITCHES + _BENDS):
         names = sorted(node.names - {TIME})
-        rows = np.unique(np.array([states[name] for name in names]), axis=1) if names else []
+        rows = np.unique([states[name] for name in names], axis=-1)
         fixed = {name: (row, row) for name, row in zip(names, rows, strict=True)}
         if node.op in _SWITCHES:
-            found.append(_switches([_step(node)], fixed, begin, end))
+            found.append(_switches(_step(node), fixed, begin, end))
         else:
             found.append(_bends(node, fixed, begin, end))
     return np.unique(np.concatenate(found))
@@ -66,16 +66,14 @@ def _step(node: Expression) -> Expression:
     return Expression("//", node.args) if node.op == "%" else node
 
 
-def _switches(steps: list[Expression], fixed: Box, begin: float, end: float) -> Floats:
+def _switches(step: Expression, fixed: Box, begin: float, end: float) -> Floats:
     def unsure(box: Box) -> Bools:
-        return np.any([np.not_equal(*bounds(step, box)).any(axis=1) for step in steps], axis=0)
+        return np.asarray(np.not_equal(*bounds(step, box)).any(axis=1))
 
-    if not steps:
-        return np.array([begin, end])
     cuts = _halve(unsure, fixed, begin, end)
     values = {**{name: low for name, (low, _) in fixed.items()}, TIME: cuts[:, None]}
-    levels = np.hstack([step.evaluate(values) for step in steps])
-    changed = (np.nan_to_num(levels[1:]) != np.nan_to_num(levels[:-1])).any(axis=1)
+    levels = np.nan_to_num(step.evaluate(values))
+    changed = (levels[1:] != levels[:-1]).any(axis=1)
     # A switch lies between neighbouring floats. The rounder of them is the one that was meant.
     pairs = cuts[:-1][changed], cuts[1:][changed]
     found = [min(pair, key=lambda t: len(repr(t))) for pair in zip(*pairs, strict=True)]
@@ -92,8 +90,7 @@ def _bends(node: Expression, fixed: Box, begin: float, end: float) -> Floats:
             largest = np.maximum(largest, np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(0))
         low, high = bounds(node, box)
         # Where it is not finite it is at fault, which the solver will say.
-        result: Bools = ((high > low + largest / 2) & np.isfinite(values)).any(axis=1)
-        return result
+        return np.asarray(((high > low + largest / 2) & np.isfinite(values)).any(axis=1))
 
     return _halve(unsure, fixed, begin, end, finest=1e-12)
 
@@ -106,7 +103,7 @@ def _halve(
     cuts, count = [low, high], 0
     width = max((np.size(ends[0]) for ends in fixed.values()), default=1)
     while len(low):
-        if len(low) * width > _MOST or (count := count + len(low)) > 10 * _MOST:
+        if len(low) * width > _MOST or (count := count + len(low)) > 30 * _MOST:
             raise TooLargeError(
                 f"the rates switch or swing too often between t = {begin:g} and {end:g} to be "
                 "followed; ask for a shorter time, or write their dependence on t more simply"

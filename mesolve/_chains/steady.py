@@ -40,14 +40,13 @@ def _population(process: Process, budget: Budget, chain: Chain) -> Estimate | No
         raise _stuck(process, chain.states[np.argmin(leaves)])
     factor = Factor(chain.rates, out, budget, exact=chain.whole)
     times = factor.solve(chain.start, shape_only=True)
-    if times @ out < 1 - 1e-12 and factor.method == GTH:
+    weights, mode = times / times.sum(), np.argmax(times)
+    heat, rare = chain.pressure(weights), factor.method == GTH and times @ out < 1 - 1e-12
+    settled = rare or times @ chain.leak > budget.tol > heat.sum() * 1e4  # but not by ending
+    if settled and not reachable(chain.rates.T, np.flatnonzero(chain.exit))[mode]:
+        raise _stuck(process, chain.states[mode])
+    if rare:
         return None
-    weights = times / times.sum()
-    heat = chain.pressure(weights)
-    if times @ chain.leak > budget.tol > heat.sum() * 1e4:  # settled, but not by ending
-        mode = np.argmax(weights)
-        if not reachable(chain.rates.T, np.flatnonzero(chain.exit))[mode]:
-            raise _stuck(process, chain.states[mode])
     return Estimate(weights, weights, heat, factor.method, factor.error)
 
 

@@ -3,6 +3,7 @@
 The code is interpreted, so that a new model costs no compilation.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -50,7 +51,7 @@ def encode(
 def _apply(op: int, a: float, b: float) -> float:
     """The rarer operations, in the order of ``_OPERATIONS``, with NumPy's meaning."""
     if op < 9:
-        return (
+        return float(
             a / b if op == 5 else a**b if op == 6 else np.floor_divide(a, b) if op == 7 else a % b
         )
     if op < 13:
@@ -60,9 +61,11 @@ def _apply(op: int, a: float, b: float) -> float:
     if op < 17:
         return 1.0 * ((a != 0 and b != 0) if op == 15 else (a != 0 or b != 0))
     if op < 19:
-        return np.minimum(a, b) if op == 17 else np.maximum(a, b)
+        return float(np.minimum(a, b) if op == 17 else np.maximum(a, b))
     if op < 23:
-        return -a if op == 19 else 1.0 * (a == 0) if op == 20 else abs(a) if op == 21 else np.exp(a)
+        return (
+            -a if op == 19 else 1.0 * (a == 0) if op == 20 else abs(a) if op == 21 else math.exp(a)
+        )
     return float(
         np.log(a) if op == 23 else np.sqrt(a) if op == 24 else np.sin(a) if op == 25 else np.cos(a)
     )

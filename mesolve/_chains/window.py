@@ -38,7 +38,7 @@ class Window:
         self.now, self.time, self.driven = first, 0.0, False
         self._ledger, self._faint, self._rtol = ledger, faint, rtol
         self._process: Process | None = None
-        self._span = math.inf  # of the next step
+        self._span, self._leak = math.inf, -math.inf  # of the next step, and of the last
 
     def step(self, process: Process, stop: float, switch: float) -> None:
         """Try a step towards ``stop``. These rates hold until the time ``switch``."""
@@ -78,10 +78,10 @@ class Window:
         else:
             self._span = span / (4 if leak > allowed / 2 else 1.5)
         if self.time < switch:
-            self._widen(process, np.maximum(weights, outcome.weights), switch - self.time)
+            self._widen(process, np.maximum(weights, outcome.weights), span, switch - self.time)
 
-    def _widen(self, process: Process, presence: Floats, left: float) -> None:
-        """Drop the states that probability has left, if they are many, and grow where it presses."""
+    def _widen(self, process: Process, presence: Floats, span: float, left: float) -> None:
+        """Drop the states that probability has left, if many, and grow where it presses."""
         chain = self._region.chain
         if len(chain) > VERDICT and not process.depends_on_time:
             self._require_reach(presence, left)
@@ -92,7 +92,8 @@ class Window:
             presence = self._open(process, presence, 0)
         if not (chain := self._region.chain).whole:
             presence = _padded(presence, len(chain))
-            self._region.grow(presence, chain.pressure(presence), self._faint / 1e3, stride=0.3)
+            heat = chain.pressure(presence) + chain.flux(presence) * span
+            self._region.grow(presence, heat, self._faint / 1e3, stride=0.3)
         self._prepare(process)
 
     def _matters(self, presence: Floats) -> Bools:

@@ -34,8 +34,9 @@ def balance(rates: sparse.csr_array) -> tuple[Floats, Ints] | None:
 
 def normalized(mantissas: Floats, powers: Ints, labels: Ints) -> Floats:
     """Weights that sum to 1 in each class."""
-    weights = np.ldexp(mantissas, (powers - greatest(powers, labels)).clip(-2000))
-    return weights / np.bincount(labels, weights)[labels]
+    weights: Floats = np.ldexp(mantissas, (powers - greatest(powers, labels)).clip(-2000))
+    weights /= np.bincount(labels, weights)[labels]
+    return weights
 
 
 def square_roots(mantissas: Floats, powers: Ints) -> tuple[Floats, Ints]:

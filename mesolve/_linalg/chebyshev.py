@@ -35,7 +35,7 @@ class Series:
 
     def error(self, x: Floats) -> Floats:
         """Estimates of the summed error of the probabilities."""
-        return (np.abs(coefficients(x)) * _DOUBT) @ self.norms
+        return np.asarray((np.abs(coefficients(x)) * _DOUBT) @ self.norms)
 
 
 class Resolvent:

@@ -143,7 +143,7 @@ class Factor:
 
         def scaled(b: Floats, left: bool, _: float) -> Floats:
             scale, size = root if left else 1 / root, np.abs(b).max() or 1.0
-            return solve(b / size / scale) * scale * (size / unit)
+            return np.asarray(solve(b / size / scale) * scale * (size / unit))
 
         return f"checked symmetric factorization ({library})", scaled
 
@@ -151,7 +151,7 @@ class Factor:
 def affordable_plan(rates: sparse.csr_array, budget: Budget) -> Plan:
     plan = Plan(rates, budget.max_memory / _BYTES)
     what = f"solving a chain of {rates.shape[0]:,} states"
-    budget.check_memory(_BYTES * plan.fill, what)
+    budget.check_memory(_BYTES * plan.fill + 400.0 * rates.shape[0] + 100.0 * rates.nnz, what)
     budget.check_work(plan.work, what)
     return plan
 

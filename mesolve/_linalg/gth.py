@@ -161,7 +161,7 @@ def _eliminate(
                 for i in range(count):
                     run_to[i] += out * upper[tail + i]
                     run_back[i] += into * lower[tail + i]
-                work += np.int64(count)
+                work += int(starts[j + 1] - cursor[j])
                 # A run of states with one pattern is summed densely, and scattered once.
                 j = parent[j]
                 if j >= k or seen[j] == k or starts[j + 1] - cursor[j] - 1 != np.int64(count):

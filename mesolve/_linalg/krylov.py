@@ -30,7 +30,7 @@ class Krylov:
     def solve(self, b: Floats, left: bool, rtol: float) -> Floats:
         matrix, rows, pivots = self._matrices[left], self._rows[left], self._pivots
         b = b if left else b / self._out
-        if not (unit := np.abs(b).sum()):
+        if not (unit := float(np.abs(b).sum())):
             return b
         system = LinearOperator(matrix.shape, lambda x: x - matrix @ x, dtype=float)
         sweeps = LinearOperator(matrix.shape, lambda x: _sweeps(rows, pivots, x), dtype=float)

@@ -60,7 +60,8 @@ def _class_modes(
             # none, but it subtracts, which only a decay rate well above rounding can bear.
             if iteration == _PATIENCE and (even := balance(rates)):
                 rest = out - symmetrized(rates).sum(axis=1)
-                if np.all(np.maximum(shift, -greatest(-rest, labels)) > 1e-7 * out):
+                bound = -greatest(-rest, labels)
+                if np.all(bound > 1e-7 * out) and np.any(bound > 1.001 * shift):
                     scaled, (mantissas, powers) = symmetrized(rates), square_roots(*even)
                     shift, exit = np.zeros(size), rest
             before, modes = modes, normalized(mantissas, powers, labels)

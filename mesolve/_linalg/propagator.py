@@ -108,6 +108,8 @@ class Propagator:
                 step, taken = self._step(outcome.weights, left)
                 outcome, left = outcome.then(step), left - taken
                 advance(taken)
+                if -math.inf < outcome.log_alive < -5000:  # steps will not lengthen any more
+                    self.ledger.expect(left / taken * 1e7)
         return outcome
 
     def _cost(self, span: float) -> float:

@@ -110,7 +110,8 @@ def log_product(left: Floats, right: Floats) -> Floats:
 
 
 def _top(logs: Floats) -> Floats:
-    return np.nan_to_num(logs.max(axis=1, keepdims=True), neginf=0.0)
+    tops: Floats = logs.max(axis=1, keepdims=True)
+    return np.where(tops > -np.inf, tops, 0.0)
 
 
 def _stochastic(rows: Floats) -> Floats:

@@ -118,7 +118,7 @@ def _find_runs(starts: Ints, ends: Ints, values: Floats, layout: Ints) -> tuple[
             owner = count
             for before in range(other, last if i % _LONGEST_RUN and last - other < 64 else 0):
                 if ends[before] + 1 == ends[entry]:
-                    owner = owners[before]
+                    owner = int(owners[before])
             if owner == count:
                 runs[count, 0], runs[count, 1], runs[count, 2] = i, ends[entry], 0
                 count += 1

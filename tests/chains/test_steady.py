@@ -1,0 +1,147 @@
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mesolve as ms
+from tests.chains.helpers import counter, distance, precise_law, random_rates
+
+
+def two_species(*rates):
+    names = ("growth", "unbinding", "hydrolysis", "gdp_growth", "gdp_unbinding")
+    return ms.TwoSpeciesPolymer(**dict(zip(names, rates, strict=True)))
+
+
+@given(random_rates())
+def test_a_finite_chain_has_its_long_run_law(rates):
+    steady = ms.steady_state(ms.Model.from_matrix(rates))
+    found = np.bincount(steady.states[:, 0], steady.probabilities, len(rates))
+    assert_allclose(found, precise_law(rates, 1e55), rtol=1e-12, atol=1e-60)
+    assert steady.certified
+
+
+@pytest.mark.parametrize(("mean", "start"), [(1e-9, 0), (100, 0), (1e5, 0), (100, 50_000)])
+@pytest.mark.parametrize("tol", [1e-5, 1e-10])
+def test_the_truncation_goes_where_the_law_is(mean, start, tol):
+    steady = ms.steady_state(counter(mean, "x", start), tol=tol)
+    assert distance(steady.marginal("x"), stats.poisson(mean)) < max(tol, mean * 1e-14)
+    assert_allclose([steady.mean("x"), steady.var("x")], mean, rtol=100 * tol)
+
+
+def test_a_long_geometric_tail_keeps_its_moments():
+    steady = ms.steady_state(counter(0.999, "x > 0"))
+    assert_allclose([steady.mean("x"), steady.var("x")], [999, 999_000], rtol=1e-9)
+
+
+def test_a_mean_that_rests_on_the_tail_is_refused():
+    with pytest.raises(ms.AccuracyError, match="far tail"):
+        ms.steady_state(counter(0.99, "x > 0")).mean("1.02 ** x")
+
+
+def test_a_narrow_ridge_grows_as_a_ridge():
+    jumps = [
+        ({"x": 1}, "3000 * (x <= y + 3)"),
+        ({"y": 1}, "3000 * (y <= x + 3)"),
+        ({"x": -1}, "x * (x >= y - 3)"),
+        ({"y": -1}, "y * (y >= x - 3)"),
+    ]
+    steady = ms.steady_state(ms.Model(start={"x": 0, "y": 0}, jumps=jumps), max_memory=1e8)
+    exact = stats.poisson(3000).pmf(steady.states).prod(axis=1)
+    assert_allclose(steady.probabilities, exact / exact.sum(), rtol=0, atol=1e-12)
+
+
+def test_three_variables_are_solved_by_checked_iteration():
+    jumps = [({"a": 1}, 3), ({"a": -1, "b": 1}, "a"), ({"b": -1, "c": 1}, "b"), ({"c": -1}, "c")]
+    steady = ms.steady_state(ms.Model(start=dict.fromkeys("abc", 0), jumps=jumps))
+    exact = stats.poisson(3).pmf(steady.states).prod(axis=1)
+    assert "BiCGSTAB" in steady.method
+    assert np.abs(steady.probabilities - exact).sum() + 1 - exact.sum() < 1e-11
+    assert steady.probabilities.min() >= 0
+
+
+def test_wells_beyond_the_range_of_floats_are_weighed():
+    down = "(x > 0) * (1 + 9 * (x <= 400) - 0.9 * (x > 400))"
+    steady = ms.steady_state(counter("x < 801", down))
+    assert_allclose(steady.probability("x > 400"), 10 / 11, rtol=1e-12)
+
+
+def test_wells_that_no_float_can_weigh_are_refused():
+    jumps = [
+        ({"x": 1}, "x < 800"),
+        ({"x": -1}, "(x > 0) * (1 + 9 * (x <= 400) - 0.9 * (x > 400))"),
+        ({"x": 2}, "x == 0"),
+    ]
+    with pytest.raises(ms.AccuracyError, match="beyond double precision"):
+        ms.steady_state(ms.Model(start={"x": 0}, jumps=jumps))
+
+
+def test_an_end_too_rare_for_a_float_leaves_the_population():
+    steady = ms.steady_state(counter("2000 * (x > 0)", "x", 2000, "x == 0"))
+    assert_allclose(steady.mean("x"), 2000, rtol=1e-10)
+
+
+def test_rates_that_overflow_far_out_do_no_harm():
+    steady = ms.steady_state(counter(5, "exp(x) - 1"))
+    assert_allclose(steady.mean("exp(min(x, 100)) - 1"), 5, rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("rates", "table"),
+    [
+        ((1, 1.25, 0.5, 0.9, 1), [35.950994445, 13.116863922, 4.1412005805]),
+        ((1, 1.2, 1, 1, 1.2), [27.878494271, 10.346016382, 5.223851959]),
+    ],
+)
+@pytest.mark.parametrize("library", ["CHOLMOD", "SciPy"])
+def test_two_species_polymers(rates, table, library, monkeypatch):
+    if library == "CHOLMOD":
+        pytest.importorskip("sksparse.cholmod")
+    else:
+        monkeypatch.setitem(sys.modules, "sksparse", None)
+    polymer = two_species(*rates)
+    steady, lifetime = ms.steady_state(polymer), ms.first_passage(polymer)
+    assert_allclose([lifetime.mean(), steady.mean("length"), steady.mean("cap")], table, rtol=1e-9)
+    assert library in steady.method
+    assert library in lifetime.method
+
+
+@pytest.mark.parametrize(
+    "more", [{"unbinding": 0.5}, {"random_hydrolysis": 0.08}, {"unbinding": 0.5, "shrinkage": 2}]
+)
+def test_the_general_path_agrees_with_a_polymers_own(more):
+    polymer = ms.Polymer(growth=1, hydrolysis=0.9, **more)
+    general, own = ms.steady_state(polymer, method="sparse"), ms.steady_state(polymer)
+    assert_allclose(general.marginal("length")[:80], own.marginal("length")[:80], 0, 1e-11)
+    assert_allclose(general.var("length"), own.var("length"), rtol=1e-8)
+
+
+def test_a_polymer_with_a_long_tail_is_not_said_to_escape():
+    with pytest.raises(ms.TooLargeError):
+        ms.steady_state(ms.Polymer(growth=1, hydrolysis=1.1), method="sparse", max_memory=4e8)
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (counter(1, until="x == 0"), "already meets until"),
+        (counter("x < 2", "x == 1", 1, "x == 0"), "from x = 2 the model never ends"),
+        (counter(5, "x * (x != 3)", 1, "x == 0"), "never ends"),
+        (counter("2 * x", "x", 1), "the mass escapes"),
+        (counter("x", "x", 1, "x == 0"), "the mass escapes"),
+        (
+            ms.Model(start={"x": 0, "y": 0}, jumps=[({"x": 1}, 1), ({"x": -1, "y": 1}, "x")]),
+            "nothing pulls y back",
+        ),
+    ],
+)
+def test_no_steady_state(model, message):
+    with pytest.raises(ms.ModelError, match=message):
+        ms.steady_state(model, max_memory=1e8)
+
+
+def test_a_power_law_tail_is_refused_early():
+    with pytest.raises(ms.TooLargeError, match="falls only as the power"):
+        ms.steady_state(counter("x + 1", "x + 4 * (x > 0)"))

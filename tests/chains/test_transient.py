@@ -1,0 +1,137 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+import mesolve as ms
+from tests.chains.helpers import counter, distance, precise_law, random_rates
+
+
+@given(random_rates())
+def test_a_finite_chain_at_any_stiffness(rates):
+    times = [1e-7, 1e-3, 10, 1e9]
+    for time, law in zip(times, ms.evolve(ms.Model.from_matrix(rates), times), strict=True):
+        found = np.bincount(law.states[:, 0], law.probabilities, len(rates))
+        assert_allclose(found, precise_law(rates, time), rtol=1e-11, atol=1e-19)
+        assert law.certified
+
+
+@given(st.floats(0.1, 500), st.floats(0.01, 5), st.sampled_from([1e-2, 1e-6, 1e-10]))
+def test_the_bound_holds(rate, time, tol):
+    law = ms.evolve(counter(rate, "x"), [time], tol=tol)[0]
+    assert law.certified
+    assert law.error <= tol
+    exact = stats.poisson(-rate * math.expm1(-time))
+    assert distance(law.marginal("x"), exact) <= law.error + 1e-14 * (1 + rate)
+
+
+def test_the_window_follows_a_law_from_far_away():
+    law = ms.evolve(counter(0, "x", 10**6), [0.05], max_memory=3e7)[0]
+    assert distance(law.marginal("x"), stats.binom(10**6, math.exp(-0.05))) < 1e-11
+
+
+def test_a_large_stiff_chain():
+    jumps = [({"x": 1}, 20), ({"x": -1}, "x"), ({"y": 1}, 2e10), ({"y": -1}, "1e9 * y")]
+    evolution = ms.evolve(ms.Model(start={"x": 0, "y": 0}, jumps=jumps), [1, 1e6])
+    for time, law in zip(evolution.times, evolution, strict=True):
+        exact = stats.poisson([-20 * math.expm1(-time), 20]).pmf(law.states).prod(axis=1)
+        assert np.abs(law.probabilities - exact).sum() < 1e-11
+    assert "Chebyshev" in evolution.method
+    assert not evolution.certified
+
+
+def test_an_oscillation_is_not_damped_like_a_stiff_mode():
+    size, time = 1000, 3e5
+    jumps = [({"x": 1}, f"x < {size - 1}"), ({"x": 1 - size}, f"x == {size - 1}")]
+    law = ms.evolve(ms.Model(start={"x": 0}, jumps=jumps), [time])[0]
+    exact = np.exp(time * np.expm1(2j * np.pi / size)).real
+    assert_allclose(law.mean(f"cos({2 * math.pi / size} * x)"), exact, rtol=0, atol=1e-10)
+
+
+def test_moments_are_over_survivors_however_few():
+    times = np.array([1, 50, 600, 5000])
+    evolution = ms.evolve(counter("x", "2 * x", 1, "x == 0"), times)
+    assert_allclose(evolution.survival, np.exp(-times) / (2 - np.exp(-times)), rtol=1e-9)
+    assert_allclose(evolution.mean("x"), 2 - np.exp(-times), rtol=1e-9)
+
+
+def test_stages_chain():
+    model = counter(3, "x", 1, "x == 0")
+    first = ms.evolve(model, [1])[0]
+    second, direct = ms.evolve(model, [0, 2], start=first), ms.evolve(model, [1, 3])
+    assert_allclose([second.survival, second.std("x")], [direct.survival, direct.std("x")], 1e-10)
+    stricter = ms.evolve(model.replace(until="x <= 1"), [0], start=first)
+    assert_allclose(stricter.survival, first.probability("x > 1"), rtol=1e-12)
+    steady = ms.steady_state(counter(3, "x"))
+    assert not ms.evolve(model, [1], start=steady).certified
+    assert ms.evolve(model, [0, 1], start={"x": 0}).survival.tolist() == [0, 0]
+    assert pickle.loads(pickle.dumps(second))[1].mass == second[1].mass
+
+
+@pytest.mark.parametrize(
+    ("text", "rate", "certified"),
+    [
+        ("8 * (t % 2 < 1)", lambda t: 8 * (t % 2 < 1), True),
+        ("t // 2 + (t > 0)", lambda t: t // 2 + 1, True),
+        ("9 * (t >= 3) * (x >= 0)", lambda t: 9 * (t >= 3), True),
+        ("5 * (1 + sin(3 * t))", lambda t: 5 * (1 + math.sin(3 * t)), False),
+        ("t % 2", lambda t: t % 2, False),
+        ("sqrt(t) + max(0, t - 4)", lambda t: math.sqrt(t) + max(0, t - 4), False),
+        ("(t > 2) * 9 * exp(2 - t)", lambda t: (t > 2) * 9 * math.exp(2 - t), False),
+    ],
+)
+def test_births_that_depend_on_time_leave_a_poisson_law(text, rate, certified):
+    evolution = ms.evolve(counter(text, "x"), [2.5, 7])
+    for time, law in zip(evolution.times, evolution, strict=True):
+        options = {"points": range(1, int(time) + 1), "epsabs": 1e-13, "epsrel": 1e-13}
+        mean = integrate.quad(lambda s, t=time: rate(s) * math.exp(s - t), 0, time, **options)[0]
+        assert distance(law.marginal("x"), stats.poisson(mean)) < 1e-10
+    assert evolution.certified == certified
+
+
+def test_stiff_rates_that_depend_on_time():
+    model = counter("1e7 * (2 + sin(t)) * (1 - x)", "1e7 * x")
+    level, slope = 3 + math.sin(3), math.cos(3)
+    assert_allclose(ms.evolve(model, [3]).mean("x"), 1 - 1 / level - slope / level**3 / 1e7, 1e-10)
+
+
+def test_survival_under_a_rising_hazard():
+    evolution = ms.evolve(counter("2 * t", until="x == 1"), [1, 10])
+    assert_allclose(evolution.survival, np.exp([-1, -100]), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("up", "down", "message"),
+    [
+        ("sin(t)", 0, r"jump 1 .* has the rate -.* at x = \d+, t = 3\.[1-9]"),
+        (0, "t", r"jump 2 .* would make x negative.* at x = 0, t = "),
+        ("1 - 2 * (t > 1)", 0, "has the rate -1 at x = 0"),
+    ],
+)
+def test_a_rate_that_goes_bad_in_time_is_named(up, down, message):
+    with pytest.raises(ms.ModelError, match=message):
+        ms.evolve(counter(up, down), [5])
+
+
+def test_a_rate_that_is_bad_only_out_of_reach_is_no_fault():
+    model = counter("max(0, 1 - x - t / 10)", "x * (1 - x) + max(0, x - 1 - t)")
+    assert_allclose(ms.evolve(model, [2]).mean("x"), -math.expm1(-1.8), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("rate", "error", "message"),
+    [
+        ("x * x", ms.ModelError, "explodes: x can reach infinity"),
+        ("exp(x)", ms.ModelError, "has the rate"),
+        ("x", ms.TooLargeError, "following x beyond"),
+        ("t % 1e-9 < 5e-10", ms.TooLargeError, "switch or swing too often"),
+    ],
+)
+def test_what_cannot_be_followed_is_refused(rate, error, message):
+    with pytest.raises(error, match=message):
+        ms.evolve(counter(rate, start=1), [50], max_memory=2e8)
