@@ -68,11 +68,11 @@ class Site:
     def norms(self, y: Floats) -> list[list[float]]:
         """The count and the mass of y: in all, in the last levels, and owed to the last caps."""
         sizes = kernels.norms(y.reshape(self.shape), self.weights, self.watched)
+        whole, levels, caps = sizes.tolist()
         _, hydrolysis, random, shrinkage = self.rates
-        if shrinkage:
-            # Time with a cap adds body, and so time spent shrinking, which can be far longer.
-            sizes[2] *= 1 + (hydrolysis + random * self.shape[1]) / shrinkage
-        return list(sizes.tolist())
+        # Time with a cap adds body, and so time spent shrinking, which can be far longer.
+        owed = 1 + (hydrolysis + random * self.shape[1]) / (shrinkage or math.inf)
+        return [whole, levels, [owed * size for size in caps]]
 
     def widen(self, crowded: list[bool]) -> bool:
         """Lengthen the crowded ranges, of levels and of caps, if any."""

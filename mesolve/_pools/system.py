@@ -88,43 +88,34 @@ class System:
                 raise AccuracyError(
                     f"the time step is lost in rounding at time {time:g}; raise tol"
                 )
-            kernels.take_step(self._equations, self._y, step, self._work)
-            with np.errstate(all="ignore"):  # a step that overflows is rejected
-                changes = self._observe()
-            changes[STAGES, FREE] += self._stock
-            scales = [
-                max(old, *new)
-                for old, new in zip(self._scales, changes[STAGES].tolist(), strict=True)
-            ]
-            errors, edges = zip(
-                *(self._judge(i, changes, scales) for i in range(len(self.sites))), strict=True
-            )
+            changes = self._attempt(step)
+            scales = list(map(max, self._scales, map(max, changes[STAGES].tolist())))
+            verdicts = [self._judge(i, changes, scales) for i in range(len(self.sites))]
+            errors, edges = zip(*verdicts, strict=True)
             misfit, edge = sum(errors) / self.tol, max(map(max, edges))
-            if misfit <= 1:
-                if edge <= _EDGE_SHARE * self.tol:
-                    powers = (POWERS @ changes[:STAGES].reshape(STAGES, -1)).reshape(4, 3, -1)
-                    done = Step(time, step, np.concatenate([self.amounts[None], powers]))
-                    time = end if step == end - time else time + step
-                    self._y[:], self.amounts, self._scales = (
-                        self._work[STAGES],
-                        changes[STAGES],
-                        scales,
-                    )
-                    self.truncation = max(self.truncation, edge)
-                    yield done
-                else:
-                    misfit = 1.0
-                # Growing well before an edge is full spares most repeated steps.
-                if edge > (early := 0.1 * _EDGE_SHARE * self.tol):
-                    self._widen([[held > early for held in site] for site in edges])
+            if misfit <= 1 and edge <= _EDGE_SHARE * self.tol:
+                powers = (POWERS @ changes[:STAGES].reshape(STAGES, -1)).reshape(4, 3, -1)
+                done = Step(time, step, np.concatenate([self.amounts[None], powers]))
+                time = end if step == end - time else time + step
+                self._y[:] = self._work[STAGES]
+                self.amounts, self._scales = changes[STAGES], scales
+                self.truncation = max(self.truncation, edge)
+                yield done
+            # Growing well before an edge is full spares most repeated steps.
+            if misfit <= 1 and edge > (early := 0.1 * _EDGE_SHARE * self.tol):
+                self._widen([[held > early for held in site] for site in edges])
+                misfit = misfit if edge <= _EDGE_SHARE * self.tol else 1.0
             step *= step_factor(misfit)
 
-    def _observe(self) -> Floats:
-        """What each stage, and then the step's end, adds to the amounts."""
+    def _attempt(self, step: float) -> Floats:
+        """What each stage of a step adds to the amounts, and last the amounts at its end."""
+        kernels.take_step(self._equations, self._y, step, self._work)
         changes, moved = np.empty((STAGES + 1, 3, len(self.sites))), self._work[: STAGES + 1, -1]
-        for i, (site, part) in enumerate(zip(self.sites, self._parts, strict=True)):
-            changes[:, :FREE, i] = part @ site.weights.reshape(2, -1).T
-            changes[:, FREE, i] = self._depletion * ((2 * i - 1) * moved - changes[:, MASS, i])
+        with np.errstate(all="ignore"):  # a step that overflows is rejected
+            for i, (site, part) in enumerate(zip(self.sites, self._parts, strict=True)):
+                changes[:, :FREE, i] = part @ site.weights.reshape(2, -1).T
+                changes[:, FREE, i] = self._depletion * ((2 * i - 1) * moved - changes[:, MASS, i])
+        changes[STAGES, FREE] += self._stock
         return changes
 
     def _judge(self, i: int, changes: Floats, scales: list[float]) -> tuple[float, list[float]]:
