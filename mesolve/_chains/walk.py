@@ -24,9 +24,13 @@ DONE, PAUSED, FULL, FAULT = range(4)
 KNOWN, ROWS, EDGES, HEAD, TAIL = range(5)
 HUGE = 1e100
 
-_OPERATIONS = "number name * + - / ** // % < <= > >= == != and or min max".split()  # noqa: SIM905
-_OPERATIONS += ["neg", "not", "abs", "exp", "log", "sqrt", "sin", "cos"]
-_UNARY = _OPERATIONS.index("neg")
+_OPERATIONS = ("number", "name", "*", "+", "-", "/", "**", "//", "%", "min", "max")
+_NUMBER, _NAME, _TIMES, _PLUS, _MINUS, _OVER, _POWER, _FLOOR, _MOD, _MIN, _MAX = range(11)
+_TESTS = ("<", "<=", ">", ">=", "==", "!=", "and", "or")
+_LESS, _AT_MOST, _MORE, _AT_LEAST, _EQUAL, _UNEQUAL, _AND, _OR = range(11, 19)
+_FUNCTIONS = ("neg", "not", "abs", "exp", "log", "sqrt", "sin", "cos")
+_NEG, _NOT, _ABS, _EXP, _LOG, _SQRT, _SIN, _COS = range(19, 27)
+_CODES = {op: code for code, op in enumerate(_OPERATIONS + _TESTS + _FUNCTIONS)}
 
 
 def encode(
@@ -39,7 +43,7 @@ def encode(
     for expression in expressions:
         for node in (expression or Expression("number")).walk():
             variable = node.name in variables
-            operations.append(_OPERATIONS.index(node.op) if node.args else int(variable))
+            operations.append(_CODES[node.op] if node.args else _NAME if variable else _NUMBER)
             operands.append(
                 variables.index(node.name) if variable else parameters.get(node.name, node.number)
             )
@@ -48,27 +52,32 @@ def encode(
 
 
 @kernel
-def _apply(op: int, a: float, b: float) -> float:
-    """The rarer operations, in the order of ``_OPERATIONS``, with NumPy's meaning."""
-    if op < 9:
-        return float(
-            a / b if op == 5 else a**b if op == 6 else np.floor_divide(a, b) if op == 7 else a % b
-        )
-    if op < 13:
-        return 1.0 * (a < b if op == 9 else a <= b if op == 10 else a > b if op == 11 else a >= b)
-    if op < 15:
-        return 1.0 * ((a == b) == (op == 13))
-    if op < 17:
-        return 1.0 * ((a != 0 and b != 0) if op == 15 else (a != 0 or b != 0))
-    if op < 19:
-        return float(np.minimum(a, b) if op == 17 else np.maximum(a, b))
-    if op < 23:
-        return (
-            -a if op == 19 else 1.0 * (a == 0) if op == 20 else abs(a) if op == 21 else math.exp(a)
-        )
-    return float(
-        np.log(a) if op == 23 else np.sqrt(a) if op == 24 else np.sin(a) if op == 25 else np.cos(a)
-    )
+def _binary(op: int, a: float, b: float) -> float:
+    """With NumPy's meaning, as in `Expression.evaluate`."""
+    if op <= _MINUS:
+        return a * b if op == _TIMES else a + b if op == _PLUS else a - b
+    if op <= _POWER:
+        return a / b if op == _OVER else float(a**b)
+    if op <= _MOD:
+        return float(np.floor_divide(a, b)) if op == _FLOOR else a % b
+    if op <= _MAX:
+        return float(np.minimum(a, b) if op == _MIN else np.maximum(a, b))
+    if op <= _AT_MOST:
+        return 1.0 * (a < b if op == _LESS else a <= b)
+    if op <= _AT_LEAST:
+        return 1.0 * (a > b if op == _MORE else a >= b)
+    if op <= _UNEQUAL:
+        return 1.0 * (a == b if op == _EQUAL else a != b)
+    return 1.0 * ((a != 0) & (b != 0) if op == _AND else (a != 0) | (b != 0))
+
+
+@kernel
+def _unary(op: int, a: float) -> float:
+    if op <= _ABS:
+        return -a if op == _NEG else 1.0 * (a == 0) if op == _NOT else abs(a)
+    if op <= _SQRT:
+        return math.exp(a) if op == _EXP else math.log(a) if op == _LOG else math.sqrt(a)
+    return math.sin(a) if op == _SIN else math.cos(a)
 
 
 @kernel
@@ -78,17 +87,14 @@ def _evaluate(code: Code, first: int, last: int, state: Ints, stack: Floats) -> 
     top = -1
     for i in range(starts[first], starts[last]):
         op = operations[i]
-        if op < 2:
+        if op <= _NAME:
             top += 1
-            stack[top] = state[int(operands[i])] if op else operands[i]
-        elif op >= _UNARY:
-            stack[top] = _apply(op, stack[top], 0.0)
+            stack[top] = state[int(operands[i])] if op == _NAME else operands[i]
+        elif op >= _NEG:
+            stack[top] = _unary(op, stack[top])
         else:
             top -= 1
-            a, b = stack[top], stack[top + 1]
-            stack[top] = (
-                a * b if op == 2 else a + b if op == 3 else a - b if op == 4 else _apply(op, a, b)
-            )
+            stack[top] = _binary(op, stack[top], stack[top + 1])
 
 
 @kernel

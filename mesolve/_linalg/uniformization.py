@@ -127,7 +127,7 @@ def _find_runs(starts: Ints, ends: Ints, values: Floats, layout: Ints) -> tuple[
     packed, filled = np.empty(len(ends)), 0
     for run in range(count):
         runs[run, 3] = filled
-        filled += runs[run, 2]
+        filled += int(runs[run, 2])
     for entry, run in enumerate(owners):
         packed[runs[run, 3] + ends[entry] - runs[run, 1]] = values[entry]
     return runs[:count].copy(), packed

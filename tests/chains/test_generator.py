@@ -71,6 +71,7 @@ def test_a_matrix_model_keeps_what_it_reaches():
         ("2.5 - x", r"jump 1 \(x \+1 at '2.5 - x'\) has the rate -0.5 at x = 3"),
         ("1 / abs(x - 2)", "has the rate inf at x = 2"),
         ("1 / x", "has the rate inf at x = 0"),
+        ("2 - log(x)", "has the rate inf at x = 0"),
         ("sqrt(1.5 - x)", "has the rate nan at x = 2"),
     ],
 )
