@@ -107,7 +107,7 @@ def fit(
 def _best_minimum(search: Search, parameters: tuple[Parameter, ...]) -> tuple[Search, Quadratic]:
     """The best of several searches, with the earliest of equals, which keeps the labels given.
 
-    Two are enough if they end at the same well-curved minimum.
+    Two are enough if the better one ends at a well-curved minimum.
     """
     rates = np.array([(p.low, p.high) == (0, math.inf) for p in parameters])
     given, *others = (slide(search.function, s, 1.5 * rates) for s in _starts(search.anchor, rates))
@@ -116,7 +116,7 @@ def _best_minimum(search: Search, parameters: tuple[Parameter, ...]) -> tuple[Se
     starts = [given[1], *(distinct[value] for value in sorted(distinct))]
     search = dataclasses.replace(search, anchor=starts[:2][-1])
     found = [search.minimum(start, _ROUGH) for start in starts[:2]]
-    if not all(q.curvatures.min() > 1 and abs(q.value - found[0].value) < _TIE for q in found):
+    if min(found, key=lambda q: q.value).curvatures.min() < 1:
         found += [search.minimum(start, _ROUGH) for start in starts[2:]]
     lowest = min(q.value for q in found)
     best = next(q for q in found if q.value <= lowest + _TIE)
