@@ -147,5 +147,5 @@ def test_real_scale_densities_integrate_to_their_mean(model):
 def test_slow_shrinkage_sets_the_far_tail():
     model = polymer(0.02, 1.6, 0, 0.001, 0.006)
     box, lifetime = Box(model, 60, 16), ms.first_passage(model)
-    survival = (expm(box.matrix.toarray() * 6e4) @ box.start).sum()
-    assert_allclose(lifetime.logsf(6e4), np.log(survival), rtol=1e-8, atol=0)
+    survival = (expm(box.matrix.toarray() * 3e4) @ box.start).sum()
+    assert_allclose(lifetime.logsf(3e4), np.log(survival), rtol=1e-10, atol=0)

@@ -98,7 +98,7 @@ def slope_map(study: s.Study) -> None:
                 label = f"random = hydrolysis / {ratio}"
                 s.dashed(ax, hydrolyses, hydrolyses / ratio, "black", label, style)
             ax.set(yscale="log", title=f"sweeping {swept}" + f"; shrinkage {shrinkage}" * row)
-            ax.set(xlabel="hydrolysis (growth)", ylabel="random hydrolysis (growth)")
+            ax.set(xlabel="hydrolysis / growth", ylabel="random hydrolysis / growth")
             ax.label_outer()
     figure.colorbar(bands, ax=axes, label="d log(mean lifetime) / d log(mean length)")
     s.legend(figure, 3)

@@ -13,7 +13,7 @@ LONGEST = 1e8
 SAMPLED_LENGTHS = {"equilibrium": (5, 10, 30, 90), "active": (5, 10, 30, 90, 300, 1000)}
 # Exchange rates and their runs. An equilibrium run at 1e-5 would take some 5e10 events.
 SAMPLED_EXCHANGES = {
-    "equilibrium": {1e-3: 4, 1e-2: 4, 0.1: 4, 1.0: 2},
+    "equilibrium": {1e-4: 2, 1e-3: 4, 1e-2: 4, 0.1: 4, 1.0: 2},
     "active": {
         1e-6: 16,
         3e-6: 16,
@@ -107,7 +107,7 @@ def fig_2d(study: s.Study) -> None:
         kind: ms.theory.FokkerPlanck(pool).reorganization_time for kind, pool in pools.items()
     }
     exchanges = np.array(
-        [float(f"{x:.2g}") for x in study.pick(np.geomspace(1e-5, 10, 13), [1e-2])]
+        [float(f"{x:.2g}") for x in study.pick(np.geomspace(1e-6, 10, 15), [1e-2])]
     )
     curves, samples = {}, {}
     for ax, (kind, colour) in zip(axes, s.COLOURS.items(), strict=False):
@@ -123,8 +123,13 @@ def fig_2d(study: s.Study) -> None:
         }
         times, errors = np.transpose([(r.time, r.stderr) for r in runs.values()])
         s.sampled(ax, list(runs), times, errors, colour, kind)
-        ax.set(xscale="log", yscale="log", xlabel="exchange (growth)", ylabel=s.REORGANIZATION)
-        ax.set(title=f"{kind}, mean length 90", ylim=(100, 5e8))
+        ax.set(
+            xscale="log",
+            yscale="log",
+            xlabel="exchange (in units of growth)",
+            ylabel=s.REORGANIZATION,
+        )
+        ax.set(title=f"{kind}, mean length 90", xlim=(5e-7, 20), ylim=(100, 5e8))
         _insets(study, axes[2:], kind, pools[kind])
         study.check(f"{kind} time at exchange 0.01", _time(kind, 90, 0.01))
     s.legend(figure)

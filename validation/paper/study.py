@@ -52,9 +52,11 @@ class Study:
 
     def show(self, title: str, name: str, figure: Figure, text: str) -> None:
         """Save a picture, in few colours to keep it small, and give it a section of the report."""
+        for ax in figure.axes:
+            ax.tick_params(which="minor", labelbottom=False, labelleft=False)
         buffer = io.BytesIO()
         figure.savefig(buffer, dpi=100)
-        picture = Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
+        picture = Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
         picture.save(self.folder / "figures" / f"{name}.png", optimize=True)
         self.sections[title] = f"![{title}](figures/{name}.png)\n\n{' '.join(text.split())}"
 
