@@ -20,7 +20,7 @@ from mesolve._results.passage import Curve, PassageLaw
 from mesolve._results.result import Accuracy
 from mesolve._support.arrays import Bools, Floats
 from mesolve._support.budget import Budget
-from mesolve._support.errors import AccuracyError, TooLargeError
+from mesolve._support.errors import AccuracyError
 
 
 def passage_law(process: Process, target: Expression, budget: Budget) -> PassageLaw:
@@ -89,14 +89,11 @@ class _Passage(PassageLaw):
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
         self._ledger.work = 0.0
-        while True:
-            stage = self._stages[self._level]
-            values, resolved = self._curve(stage, curve, times, relative)
-            if not stage.leaks or self._enough(curve, times, relative, values):
-                break
+        while not (found := self._attempt(curve, times, relative)):
             if self._level + 1 == len(self._stages):
                 self._grow(everywhere=True)
             self._level += 1
+        values, resolved = found
         for time in times[~resolved][:1] if relative else ():
             raise AccuracyError(
                 f"log{curve} at t = {time:g} is too far out in the tail to have relative accuracy; "
@@ -144,7 +141,7 @@ class _Passage(PassageLaw):
             if not now.leaks:
                 return self._closed_fate(now)
             walled = size == len(before.chain)
-            if size < FIRST_LOOK and not walled:
+            if size < FIRST_LOOK and now.rates.nnz < 50 * FIRST_LOOK and not walled:
                 continue
             # A rare arrival is wanted to relative accuracy, as long as that is cheap.
             small = leak <= aim * (arrival if now.fails and size < 10 * VERDICT else 1)
@@ -180,43 +177,34 @@ class _Passage(PassageLaw):
         arrival, never = stage.fates[:2] / stage.fates[:2].sum()
         return _Fate(arrival, max(never, 1e-308), stage.factor.error)
 
-    def _curve(
-        self, stage: Stage, curve: Curve, times: Floats, sharp: bool
-    ) -> tuple[Floats, Bools]:
-        waiting = [ALIVE, NEVER, LEAKED] if self._escapes else [ALIVE, NEVER]
-        if curve != "sf" and not stage.arrives:
-            return np.full(len(times), -np.inf), np.ones(len(times), bool)
-        readings = {"pdf": [DENSITY], "cdf": [ARRIVED], "sf": waiting}[curve]
-        return stage.curves.at(readings, times, sharp)
-
-    @cached_property
-    def _escapes(self) -> bool:
-        """Whether the fate is to escape. One that cannot be found leaves the curves their bound."""
-        try:
-            return self._fate.escapes
-        except (AccuracyError, TooLargeError):
-            return False
-
-    def _enough(self, curve: Curve, times: Floats, relative: bool, values: Floats) -> bool:
-        """Whether the leak is small beside the values, or else a smaller stage agrees."""
+    def _attempt(self, curve: Curve, times: Floats, relative: bool) -> tuple[Floats, Bools] | None:
+        """The curve on the present stage, if its leak is small or a smaller stage agrees."""
         stage, aim = self._stages[self._level], self._budget.aim()
-        leaked = stage.curves.at([LEAKED], times, False)[0]
-        returns = self._escapes and self._fate.arrival - stage.fates[0]
-        if leaked[-1] > math.log(aim) and not (self._escapes and returns <= aim):
-            return False
+        readings = {"pdf": [DENSITY], "cdf": [ARRIVED], "sf": [ALIVE, NEVER]}[curve]
+        if not stage.leaks:
+            return stage.curve(readings, times, relative)
+        leaked = stage.curve([LEAKED], times, False)[0]
+        if leaked[-1] > math.log(aim):
+            # The fate can cost more than a curve, so it is not sought while growing is cheap.
+            if len(stage.chain) < VERDICT and "_fate" not in vars(self):
+                return None
+            if not (self._fate.escapes and self._fate.arrival - stage.fates[0] <= aim):
+                return None
+            readings += [LEAKED] * (curve == "sf")
+        values, _ = found = stage.curve(readings, times, relative)
         if not relative and len(stage.chain) > VERDICT:
-            return True
+            return found
         if curve != "sf" and not stage.arrives:
-            return self._fate.arrival == 0
+            return found if self._fate.arrival == 0 else None
         floor = -np.inf if relative else -700
         unit = math.log(stage.curves.rate) * (curve == "pdf")
         # A leak that underflowed says nothing of a value that would too.
-        sure = np.maximum(leaked, -570) + unit <= np.maximum(values, floor) + math.log(aim)
-        if sure.all() or not self._level:
-            return bool(sure.all())
-        coarse = self._curve(self._stages[self._level - 1], curve, times[~sure], relative)[0]
-        pair = np.maximum(coarse, floor), np.maximum(values[~sure], floor)
-        return np.allclose(*pair, rtol=1e-13, atol=max(100 * aim, 1e-11))
+        unsure = np.maximum(leaked, -570) + unit > np.maximum(values, floor) + math.log(aim)
+        if not (unsure.any() and self._level):
+            return None if unsure.any() else found
+        coarse = self._stages[self._level - 1].curve(readings, times[unsure], relative)[0]
+        pair = np.maximum(coarse, floor), np.maximum(values[unsure], floor)
+        return found if np.allclose(*pair, rtol=1e-13, atol=max(100 * aim, 1e-11)) else None
 
     def _grow(self, order: int = 1, everywhere: bool = False) -> None:
         visits, heat = self._stages[-1].flow(order)

@@ -127,7 +127,7 @@ def distribution(
 def _answer(
     process: Process, chain: Chain, found: Estimate, change: float, budget: Budget
 ) -> Distribution:
-    method = f"sparse, {len(chain):,} states, {found.method}"
+    method = f"sparse, {len(chain):,} state{'s' * (len(chain) > 1)}, {found.method}"
     certified = chain.whole and not found.error
     accuracy = Accuracy(method, 0.0 if certified else max(change + found.error, 1e-16), certified)
     law = Table(process.variables, chain.states, found.weights)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mesolve._chains.curves import Curves
+from mesolve._chains.curves import ARRIVED, DENSITY, Curves
 from mesolve._chains.region import Chain
 from mesolve._linalg.factor import Factor
 from mesolve._linalg.graph import reachable
@@ -40,6 +40,11 @@ class Stage:
     @cached_property
     def curves(self) -> Curves:
         return Curves(self.rates, self.sinks, self.chain.states[self.live], self._ledger)
+
+    def curve(self, readings: list[int], times: Floats, sharp: bool) -> tuple[Floats, Bools]:
+        if readings[0] in (ARRIVED, DENSITY) and not self.arrives:
+            return np.full(len(times), -np.inf), np.ones(len(times), bool)
+        return self.curves.at(readings, times, sharp)
 
     @cached_property
     def factor(self) -> Factor:

@@ -4,6 +4,7 @@ What leaks from the window or is dropped from it is counted, which gives the bou
 state projection.
 """
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -16,6 +17,7 @@ from mesolve._chains.rows import lines
 from mesolve._chains.settle import VERDICT
 from mesolve._linalg import squaring
 from mesolve._linalg.propagator import Ledger, Propagator
+from mesolve._models.expression import TIME
 from mesolve._models.process import Process
 from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.errors import ModelError
@@ -83,8 +85,8 @@ class Window:
     def _widen(self, process: Process, presence: Floats, span: float, left: float) -> None:
         """Drop the states that probability has left, if many, and grow where it presses."""
         chain = self._region.chain
-        if len(chain) > VERDICT and not process.depends_on_time:
-            self._require_reach(presence, left)
+        if len(chain) > (VERDICT // 20 if process.depends_on_time else VERDICT):
+            self._require_reach(process, presence, left)
         if len(chain) > 1.6 * np.count_nonzero(self._matters(presence)) + 2000:
             self.now = replace(
                 self.now, states=chain.states, weights=_padded(self.now.weights, len(chain))
@@ -127,21 +129,30 @@ class Window:
         if self._span == math.inf and fastest and not chain.whole:
             self._span = 64 / fastest
 
-    def _require_reach(self, presence: Floats, left: float) -> None:
-        """Refuse a run whose drift would carry it too far in the time that is left."""
-        chain = self._region.chain
-        ahead = horizon(self._region, presence, chain.pressure(presence))
+    def _arrivals(self, process: Process, presence: Floats, time: float) -> tuple[str, Floats]:
+        """How long the drift at this time would take to carry a variable each of the DISTANCES."""
+        region = copy.copy(self._region)
+        region.process = replace(process, parameters={TIME: time})  # the others are bound
+        ahead = horizon(region, presence, region.chain.pressure(presence))
         if not ahead or ahead.speeds.min() <= 0:
-            return
-        arrivals = np.cumsum(np.diff(DISTANCES) / np.minimum(ahead.speeds[1:], ahead.speeds[:-1]))
+            return "", np.full(len(DISTANCES) - 1, np.inf)
+        speeds = np.minimum(ahead.speeds[1:], ahead.speeds[:-1])
+        return ahead.variable, np.cumsum(np.diff(DISTANCES) / speeds)
+
+    def _require_reach(self, process: Process, presence: Floats, left: float) -> None:
+        """Refuse a run whose drift would carry it too far in the time that is left."""
+        name, arrivals = self._arrivals(process, presence, self.time)
+        if process.depends_on_time:  # then trust the drift only as long as it is seen to last
+            left = min(left, 4 * arrivals[-1]) if arrivals[-1] < left else 0.0
+            arrivals = np.maximum(arrivals, self._arrivals(process, presence, self.time + left)[1])
         if arrivals[-1] < left and arrivals[-1] < 1.01 * arrivals[-5]:
             raise ModelError(
-                f"the process explodes: {ahead.variable} can reach infinity in a finite time, from "
+                f"the process explodes: {name} can reach infinity in a finite time, from "
                 f"about t = {self.time:.3g} on. Slow its growth, or end it with until"
             )
         distance = DISTANCES[np.searchsorted(arrivals, left)]
-        what = f"following {ahead.variable} beyond {distance:.0e}"
-        self._ledger.budget.check_work(distance * len(chain), what, "earlier times can be had")
+        what = f"following {name} beyond {distance:.0e}"
+        self._ledger.budget.check_work(distance * len(presence), what, "earlier times can be had")
 
 
 def _padded(values: Floats, length: int) -> Floats:

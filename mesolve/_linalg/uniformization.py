@@ -173,7 +173,7 @@ def _jump(
             ended += share * scale
         low, high = max(low - band[0], 0), min(high + band[1], len(law))
         factor = mix[k] * math.exp(logs[k]) * scale
-        for i in range(np.uint64(low), np.uint64(high if factor > 1e-280 else 0)):
+        for i in range(np.uint64(low), np.uint64(high if factor > SMALLEST else 0)):
             total[i] += factor * law[i]
         for i in range(np.uint64(low), np.uint64(high)):
             value = (moved[i] + stays[i] * law[i]) * scale

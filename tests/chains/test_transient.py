@@ -127,6 +127,7 @@ def test_a_rate_that_is_bad_only_out_of_reach_is_no_fault():
     ("rate", "error", "message"),
     [
         ("x * x", ms.ModelError, "explodes: x can reach infinity"),
+        ("(1 + t) * x * x", ms.ModelError, "explodes"),
         ("exp(x)", ms.ModelError, "has the rate"),
         ("x", ms.TooLargeError, "following x beyond"),
         ("t % 1e-9 < 5e-10", ms.TooLargeError, "switch or swing too often"),
