@@ -6,6 +6,7 @@ that the error is relative to the value even far into a tail.
 """
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.special import erfc
@@ -66,10 +67,9 @@ def _series(
         scale = logs[0].real
         coefficients = np.exp(logs - scale)
         coefficients[0] /= 2
-        # Smooth windows sum a series that converges slowly; two widths show the error of that.
-        windows = erfc(12 * (k[:, None] / (terms * np.array([1, 0.75])) - 0.5)) / 2
-        weighted = coefficients[:, None] * windows
-        blocks = np.array_split(phases, 1 + len(times) * terms // _BLOCK)
+        weighted = coefficients[:, None] * _windows(terms)
+        block = _BLOCK // terms
+        blocks = (phases[i : i + block] for i in range(0, len(times), block))
         sums = np.concatenate(
             [np.vander(b, terms, increasing=True) @ weighted for b in blocks]
         ).real
@@ -81,3 +81,10 @@ def _series(
         raise AccuracyError(f"the time {times[0]:g} is beyond the range of double precision")
     factor = scale + line * times + np.log(2 / period)
     return factor + np.log(sums[:, 0].clip(min=0)), factor + np.log(cut + rounding)
+
+
+@cache
+def _windows(terms: int) -> Floats:
+    """Smooth windows sum a series that converges slowly; two widths show the error of that."""
+    windows: Floats = erfc(12 * (np.arange(terms)[:, None] / [terms, 0.75 * terms] - 0.5)) / 2
+    return windows

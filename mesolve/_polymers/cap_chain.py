@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mesolve._linalg.jit import kernel
 from mesolve._models.polymer import Polymer
-from mesolve._support.arrays import Complexes, Floats
+from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 
 NEGLIGIBLE = 1e-18  # the share of the lifetime that caps beyond the range may hold
@@ -90,7 +90,7 @@ def occupy(rates: Rates, moments: Floats) -> Floats:
             moments[j] = 0
             _hydrolyse(moments[: j + 1], moments.shape[1], rates.hydrolysis, rates.random, inflow)
             moments[j] = source + inflow[j]
-        _eliminate(rates, 0.0, moments[j])
+        _eliminate(rates, 0.0, 1.0, moments[j])
     if rates.has_body:
         _hydrolyse(moments, moments.shape[1], rates.hydrolysis, rates.random, inflow)
     flux: Floats = inflow[:, 0] + rates.unbinding * moments[:, 1]
@@ -117,71 +117,82 @@ def _hydrolyse(moments: Floats, size: int, hydrolysis: float, random: float, out
 
 
 @kernel
-def _eliminate(rates: Rates, s: Any, values: NDArray[Any]) -> tuple[Any, Any, bool]:
+def _eliminate(rates: Rates, s: Any, z: Any, values: NDArray[Any]) -> tuple[Any, Any, bool]:
     """Turn a source into occupation times discounted at ``s``, in place, from the top cap down.
 
     Each hydrolysed monomer will later take one step of shrinkage. Only the total time matters,
-    so that step is taken at once: a factor z. Pivots are sums of losses, as in GTH elimination.
-    Returns the transforms of the flux out and of the survival, and whether they converge.
+    so that step is taken at once: a factor z = shrinkage / (shrinkage + s). Pivots are sums of
+    losses, as in GTH elimination. Returns the transforms of the flux out and of the survival,
+    and whether they converge.
     """
     growth, unbinding, hydrolysis, random, shrinkage = rates
-    size, zero = len(values), 0 * s
-    pause = zero + (1 / (shrinkage + s) if shrinkage < np.inf else 0.0)
-    z = zero + (shrinkage * pause if shrinkage < np.inf else 1.0)
+    size, zero, pause = len(values), 0 * s, z * (1 / shrinkage)
     # reach[x] = z + ... + z**x, and hold[x] is the time spent for each unit of time at cap x.
     tabled = size if random else 1
-    reach, hold = np.full(tabled, zero), np.full(tabled, 1 + hydrolysis * pause)
+    reach, hold = np.full(tabled, 0 * z), np.full(tabled, 1 + hydrolysis * pause)
     for x in range(1, tabled):
         reach[x] = z * (1 + reach[x - 1])
-        hold[x] = hold[x - 1] + (random * pause * (1 + reach[x - 1]) if x > 1 else zero)
+        hold[x] = hold[x - 1] + random * (x > 1) * pause * (1 + reach[x - 1])
 
     ratio = np.empty_like(values)
     lost, above = zero + growth, zero  # per unit at this cap: lost higher up; sum of z**j above
     offset = offset_above = zero  # the parts that the source adds
     last_above = last_ratio = zero  # of the cap above this one
-    converges = True
+    converges, sourced = True, False
     for x in range(size - 1, 0, -1):
         i = min(x, tabled - 1)
         gone = lost + random * reach[i] * above
         if abs(lost.real) + abs(lost.imag) > 2 * growth:
             # Where z**x is huge the losses cancel, and growth less its returns does not.
             gone = growth - last_ratio * (unbinding + z * (hydrolysis + random * last_above))
-        pivot = s + unbinding + hydrolysis + random * (x - 1) + gone
-        if not pivot.real > 0:
-            converges = False
-            pivot = pivot if pivot != 0 else zero + np.nan
-        inverse = 1 / pivot
-        far = z * (last_above * offset + offset_above)
-        offset_above = z * offset + far
-        offset = (values[x] + (unbinding + hydrolysis * z) * offset + random * far) * inverse
+        pivot = s + (unbinding + hydrolysis + random * (x - 1)) + gone
+        converges &= pivot.real > 0
+        inverse = pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
+        sourced |= values[x] != 0
+        if sourced:
+            far = z * (last_above * offset + offset_above)
+            offset_above = z * offset + far
+            offset = (values[x] + (unbinding + hydrolysis * z) * offset + random * far) * inverse
         values[x], ratio[x] = offset, growth * inverse
         lost = ratio[x] * (s * hold[i] + lost)
         last_ratio, last_above, above = ratio[x], above, z * ratio[x] * (1 + above)
 
-    values[0] = survival = direct = zero
+    values[0] = value = survival = direct = zero
     power = z
     for x in range(1, size):
-        values[x] += ratio[x] * values[x - 1]
-        survival += hold[min(x, tabled - 1)] * values[x]
-        direct += power * values[x] if x > 1 else zero
+        values[x] = value = values[x] + ratio[x] * value
+        survival += hold[min(x, tabled - 1)] * value
+        direct += power * value if x > 1 else zero
         power *= z
     return (unbinding + hydrolysis * z) * values[1] + random * direct, survival, converges
 
 
 @kernel
-def transforms(rates: Rates, nucleus: int, top: int, s: Complexes) -> tuple[Complexes, Floats]:
+def transforms(
+    rates: Rates, nucleus: int, top: int, s: NDArray[Any], z: NDArray[Any]
+) -> tuple[NDArray[Any], Floats]:
     """The Laplace transforms of the lifetime's density and survival, with caps up to ``top``.
 
     Also returns the share of the occupation at the top cap, which is NaN where s is real and
     the transforms diverge.
     """
-    result, edge = np.empty((2, len(s)), np.complex128), np.empty(len(s))
-    values = np.empty(top + 1, np.complex128)
+    result, edge = np.empty((2, len(s)), s.dtype), np.empty(len(s))
+    values, fewer = np.empty(top + 1, s.dtype), top
     for i in range(len(s)):
-        values[:] = 0
-        values[nucleus] = 1
-        result[0, i], result[1, i], converges = _eliminate(rates, s[i], values)
-        edge[i] = abs(values[top]) / abs(result[1, i]) if converges else np.nan
+        # Faster oscillations reach fewer caps, so those that the last s reached are tried first.
+        for last in (fewer if s[i].imag and abs(z[i]) <= 1 else top, top):
+            values[: last + 1] = 0
+            values[nucleus] = 1
+            density, survival, converges = _eliminate(rates, s[i], z[i], values[: last + 1])
+            faint = NEGLIGIBLE * min(abs(density), rates.random * abs(survival))
+            fewer = last
+            while fewer > nucleus and rates.growth * abs(values[fewer]) < faint:
+                fewer -= 1
+            if fewer < last or last == top:
+                break
+        fewer = min(fewer + 2, top)
+        result[0, i], result[1, i] = density, survival
+        edge[i] = abs(values[last]) / abs(survival) if converges else np.nan
     return result, edge
 
 

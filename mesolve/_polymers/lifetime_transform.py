@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expm1, log1p
 
+from mesolve._linalg.jit import CHUNK
 from mesolve._models.polymer import Polymer
 from mesolve._polymers.cap_chain import Rates, cap_reach, transforms
 from mesolve._support.arrays import Bools, Complexes, Floats
@@ -44,9 +45,10 @@ class LifetimeTransform:
 
     def _last_convergent(self, high: float) -> float:
         low = max(1e-200 * high, 1e-300)
-        count = 3 if self.rates.random else 64  # eliminations are dear, and closed forms are not
+        # A pass of Python costs as much as eliminating about 1000 caps.
+        powers = np.linspace(0, 1, 3 + 1000 // (self._top + 16))
         while high > low * (1 + 1e-14):
-            trials = low * (high / low) ** np.linspace(0, 1, count)
+            trials = low * (high / low) ** powers
             last = np.count_nonzero(np.logical_and.accumulate(self._converges(-trials[1:-1])))
             low, high = float(trials[last]), float(trials[last + 1])
         return low
@@ -98,6 +100,9 @@ class LifetimeTransform:
         return (square >= 0) & (square < math.inf)
 
     def _eliminated(self, s: Complexes) -> tuple[Complexes, Floats]:
-        pieces = np.array_split(s, 1 + len(s) * self._top // (1 << 22))
-        parts = [transforms(self.rates, self.polymer.nucleus, self._top, s) for s in pieces]
-        return np.hstack([part[0] for part in parts]), np.hstack([part[1] for part in parts])
+        if len(s) > 1 and len(s) * self._top > CHUNK / 8:
+            first, second = map(self._eliminated, np.array_split(s, 2))
+            return np.hstack([first[0], second[0]]), np.hstack([first[1], second[1]])
+        # Without shrinkage z is real, which halves the arithmetic.
+        z = self.rates.shrinkage * self._pause(s) if self.polymer.shrinkage else np.ones(len(s))
+        return transforms(self.rates, self.polymer.nucleus, self._top, s, z)
