@@ -61,8 +61,7 @@ def solve_transient(
         certified = initial.certified and now.proven
         accuracy = Accuracy(method, initial.error + initial.mass * error, certified)
         law = Table(process.variables, now.states, now.weights, initial.mass * alive)
-        missing = math.exp(min(_log_missing(now), math.log(aim)))
-        results.append(distribution(process, law, accuracy, budget, missing))
+        results.append(distribution(process, law, accuracy, budget, now.edge))
     return results
 
 

@@ -31,6 +31,7 @@ class Snapshot:
     log_lost: float = -math.inf
     error: float = 0.0  # estimated, over survivors
     proven: bool = True
+    edge: float = 0.0  # the weight next to the frontier
 
 
 class Window:
@@ -68,6 +69,7 @@ class Window:
                     np.logaddexp(now.log_lost, now.log_alive + leak),
                     now.error + outcome.error,
                     self._ledger.proven,
+                    float(chain.pressure(outcome.weights).sum()),
                 ),
             )
             # A leak that is rising towards the limit would spoil the next step: widen at once.

@@ -1,8 +1,9 @@
 """Solves with A = diag(rates @ 1 + exit) - rates, by the method that suits the chain."""
 
+import ctypes
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 
 import numpy as np
@@ -165,9 +166,21 @@ def symmetric_solver(matrix: sparse.csc_array) -> tuple[Callable[[Floats], Float
     indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     try:
         whole = sparse.csc_matrix((matrix.data, *indices), shape=matrix.shape)
-        return cholmod.cholesky(whole, ordering_method="amd"), "CHOLMOD"
+        with _one_thread(cholmod.__file__):
+            return cholmod.cholesky(whole, ordering_method="amd"), "CHOLMOD"
     except cholmod.CholmodError as error:
         raise ArithmeticError from error
+
+
+@contextmanager
+def _one_thread(library: str) -> Iterator[None]:
+    """CHOLMOD starts four OpenMP threads for each small copy, which costs more than it gains."""
+    with ExitStack() as stack:
+        with suppress(OSError, AttributeError):  # built without OpenMP
+            openmp = ctypes.CDLL(library)
+            stack.callback(openmp.omp_set_max_active_levels, openmp.omp_get_max_active_levels())
+            openmp.omp_set_max_active_levels(0)
+        yield
 
 
 def _superlu(matrix: sparse.csc_array) -> Callable[..., Floats]:

@@ -128,7 +128,8 @@ def _find_runs(starts: Ints, ends: Ints, values: Floats, layout: Ints) -> tuple[
     for run in range(count):
         runs[run, 3] = filled
         filled += int(runs[run, 2])
-    for entry, run in enumerate(owners):
+    for entry in range(len(ends)):
+        run = int(owners[entry])
         packed[runs[run, 3] + ends[entry] - runs[run, 1]] = values[entry]
     return runs[:count].copy(), packed
 

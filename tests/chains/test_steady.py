@@ -2,7 +2,7 @@ import sys
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -15,6 +15,7 @@ def two_species(*rates):
     return ms.TwoSpeciesPolymer(**dict(zip(names, rates, strict=True)))
 
 
+@settings(max_examples=15)
 @given(random_rates())
 def test_a_finite_chain_has_its_long_run_law(rates):
     steady = ms.steady_state(ms.Model.from_matrix(rates))

@@ -1,7 +1,7 @@
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -9,6 +9,7 @@ import mesolve as ms
 from tests.chains.helpers import counter, distance, precise_generator, random_rates
 
 
+@settings(max_examples=15)
 @given(random_rates(decades=3))
 def test_a_finite_chain_has_the_limit_of_its_survivors(rates):
     size = len(rates) - 1

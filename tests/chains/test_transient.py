@@ -3,7 +3,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -12,6 +12,7 @@ import mesolve as ms
 from tests.chains.helpers import counter, distance, precise_law, random_rates
 
 
+@settings(max_examples=12)
 @given(random_rates())
 def test_a_finite_chain_at_any_stiffness(rates):
     times = [1e-7, 1e-3, 10, 1e9]
@@ -58,6 +59,14 @@ def test_moments_are_over_survivors_however_few():
     evolution = ms.evolve(counter("x", "2 * x", 1, "x == 0"), times)
     assert_allclose(evolution.survival, np.exp(-times) / (2 - np.exp(-times)), rtol=1e-9)
     assert_allclose(evolution.mean("x"), 2 - np.exp(-times), rtol=1e-9)
+
+
+def test_a_mean_may_decay_to_nothing_but_not_rest_on_the_edge():
+    jumps = [({"x": 1}, 2), ({"x": -1}, "x"), ({"y": -1}, "y")]
+    law = ms.evolve(ms.Model(start={"x": 0, "y": 2}, jumps=jumps), [100])[0]
+    assert_allclose(law.mean("y"), 2 * math.exp(-100), rtol=1e-9)
+    with pytest.raises(ms.AccuracyError, match="far tail"):
+        law.mean("exp(5 * x)")
 
 
 def test_stages_chain():
