@@ -90,7 +90,9 @@ class Factor:
                     method, solve = candidate
                     jumps = solve(self._out, False, 0.1 / math.sqrt(len(self._out)))
                     misfit = np.abs(self._residual(jumps, self._out, False) / self._out).max()
-                    if misfit < 0.5 and np.abs(jumps).max() < _MOST_JUMPS:
+                    if misfit < 0.5 and jumps.max() * 1e-16 > self._budget.aim():
+                        self._untried.clear()  # rounding would defeat the others as well
+                    if misfit < 0.5 and jumps.max() < _MOST_JUMPS:
                         self.method = method
                         return solve
         self.method = GTH
