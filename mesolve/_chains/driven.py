@@ -94,11 +94,12 @@ class Driven:
             solver = Radau(self._slope, begin, y, end, jac=self._jacobian, **options)
         else:
             solver = DOP853(self._slope, begin, y, end, **options)
-        longest = step or 0.0
+        longest, stalls = step or 0.0, 0
         while solver.status == "running" and solver.y[:size].sum() > 0.01:
             cost = (10 if stiff else 1) * (100.0 * self._rates.size + 5e5)
             self._ledger.charge(cost, f"{'implicit' if stiff else 'explicit'} Runge-Kutta steps")
-            if solver.step():
+            # Near a pole of a rate, rounding in the time keeps the steps short for ever.
+            if solver.step() or (stalls := stalls + (solver.step_size < 1e-8 * solver.t)) > 300:
                 raise AccuracyError(
                     f"the rates change too abruptly near t = {solver.t:g} to be followed; check "
                     "that they stay finite there"

@@ -94,6 +94,8 @@ class _Passage(PassageLaw):
                 self._grow(everywhere=True)
             self._level += 1
         values, resolved = found
+        if curve == "sf" or self._stages[self._level].arrives:
+            resolved = resolved & ((values > -np.inf) | (times == 0))  # it is not 0: it underflowed
         for time in times[~resolved][:1] if relative else ():
             raise AccuracyError(
                 f"log{curve} at t = {time:g} is too far out in the tail to have relative accuracy; "

@@ -211,6 +211,8 @@ def fault(process: Process, state: Ints, rates: list[float], when: str = "") -> 
             return ModelError(
                 f"{jump.label} has the rate {rate:g} at {where}; a rate must be 0 or more, and "
                 f"finite (at most {walk.HUGE:g}), in every state that can be reached"
+                + ". If that is rounding, write max(0, ...)"
+                * bool(-1e-9 < rate < 0)
             )
         for name, value, step in zip(process.variables, state, jump.change, strict=True):
             if rate > 0 and value + step < 0:

@@ -38,13 +38,6 @@ class Estimate:
 Solver = Callable[[Chain, Estimate | None], Estimate]
 
 
-class _Truncated(Table):
-    def _require_resolved(self, sizes: Floats, weights: Floats) -> None:
-        """A count that has died away lives in faint states only, and is still nearly zero."""
-        if self.missing * sizes.max(initial=0) > self.budget.tol:
-            super()._require_resolved(sizes, weights)
-
-
 def whole_chain(region: Region) -> Chain | None:
     """All the states, if they are finitely many and not too many."""
     if region.chain.whole or endless(region):
@@ -126,7 +119,7 @@ def distribution(
         )
     states, weights = law.joint()
     order = lexicographic(states)
-    law = _Truncated(law.variables, states[order], weights[order], law.mass)
+    law = Table(law.variables, states[order], weights[order], law.mass)
     law.budget, law.missing = budget, missing
     return Distribution(law, accuracy, process.parameters)
 

@@ -32,6 +32,7 @@ FIELDS = {
 }
 _PAPERS_POOL = {"total": 400_000, "polymerized": 0.75}
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_NOT_CSV = (".xlsx", ".xls", ".ods", ".json", ".tsv", ".toml", *_PICTURES)
 _MAX_VALUES = 1_000_000
 
 
@@ -153,6 +154,8 @@ def _destination(context: click.Context, flag: click.Parameter, path: Path | Non
         return None
     if flag.name == "plot" and path.suffix.lower() not in _PICTURES:
         raise click.BadParameter(f"{path} must end in one of {', '.join(_PICTURES)}")
+    if flag.name == "out" and (path.name == "-" or path.suffix.lower() in _NOT_CSV):
+        raise click.BadParameter(f"it writes a CSV file, so {path} would mislead; end it in .csv")
     if not (path.parent.is_dir() and os.access(path if path.exists() else path.parent, os.W_OK)):
         raise click.BadParameter(f"cannot write {path}: its folder is missing or read-only")
     return path

@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mesolve._files.cells import UNIT, is_number
 from mesolve._support.errors import ModelError
@@ -20,6 +20,7 @@ class Row(NamedTuple):
     line: int
     cells: list[str]  # stripped, and with no empty ones at the end
     comment: bool
+    attached: bool = False  # the comment's mark has no space after it, like an ID such as #1
 
     def cell(self, index: int) -> str:
         return self.cells[index] if index < len(self.cells) else ""
@@ -52,21 +53,30 @@ def workbook_rows(raw: bytes, source: str) -> dict[str, list[Row]]:
         from openpyxl import load_workbook
     except ImportError:
         raise ModelError(
-            f"reading {source} needs openpyxl: pip install 'mesolve[xlsx]', or save it as CSV"
+            f"reading {source} needs openpyxl, the extra 'xlsx'; install it, or save it as CSV"
         ) from None
     sheets = {}
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
-            for sheet in load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets:
+            results, formulas = (
+                load_workbook(io.BytesIO(raw), read_only=True, data_only=computed).worksheets
+                for computed in (True, False)
+            )
+            for sheet, typed in zip(results, formulas, strict=True):
                 sheet.reset_dimensions()  # some programs misstate them
-                rows = (
-                    _row(line, ["" if value is None else str(value) for value in values])
-                    for line, values in enumerate(sheet.iter_rows(values_only=True), 1)
-                )
+                typed.reset_dimensions()
+                pairs = zip(sheet.iter_rows(), typed.iter_rows(values_only=True), strict=True)
+                rows = (_row(line, list(map(_shown, *pair))) for line, pair in enumerate(pairs, 1))
                 sheets[sheet.title] = [row for row in rows if row.cells]
     except Exception as error:  # a damaged workbook can raise nearly anything
         raise ModelError(f"{source} is not an xlsx workbook ({error}); save it as CSV") from None
     return sheets
+
+
+def _shown(cell: Any, typed: object) -> str:
+    """A formula that was never calculated shows as itself, and so is refused as a time."""
+    value = typed if cell.value is None and cell.data_type == "n" else cell.value
+    return "" if value is None else str(value)
 
 
 def _row(line: int, given: Sequence[str]) -> Row:
@@ -74,9 +84,10 @@ def _row(line: int, given: Sequence[str]) -> Row:
     while cells and not cells[-1]:
         cells.pop()
     comment = _COMMENT.match(cells[0]) if cells else None
-    if comment:
-        cells[0] = cells[0][comment.end() :].strip()
-    return Row(line, cells, bool(comment))
+    if not comment:
+        return Row(line, cells, False)
+    rest = cells[0][comment.end() :]
+    return Row(line, [rest.strip(), *cells[1:]], True, rest[:1].isalnum())
 
 
 def _split(line: str, separator: str) -> list[str]:

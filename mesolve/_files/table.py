@@ -40,6 +40,11 @@ class Table:
         found = found or [i for i, label in enumerate(labels) if folded(label) == folded(column)]
         if len(found) > 1:
             raise ModelError(f"{self.source} has {len(found)} columns {column!r}; rename one")
+        if not found and is_number(column) and not any(self.names):
+            raise ModelError(
+                f"{self.source} has no column {column!r}; if its names are plain numbers, give "
+                "header as the number of their line"
+            )
         if not found:
             known("column", column, labels, self.source)
         return found[0]
@@ -169,7 +174,9 @@ def _table(
     for row in body[-10:]:
         for i, cell in enumerate(row.cells):
             if _SUMMARY.fullmatch(folded(cell)) and sum(r.cell(i) == cell for r in body) == 1:
-                raise table.error(row, f"{cell!r} looks like a summary; remove it, or put # first")
+                raise table.error(
+                    row, f"{cell!r} looks like a summary; remove it, or put '# ' first"
+                )
     return Table(source, names + [""] * (width - len(names)), body, separator, decimal)
 
 
@@ -181,6 +188,13 @@ def _head_and_body(
         head = _head(live, name) or _commented_head(rows, live)
     elif not (head := next((row for row in rows if row.line == header), None)):
         raise ModelError(f"header must be the number of a line of {source}, not {header!r}")
+    for row in rows:
+        below = row.line > head.line if head else row.cells[0][:1].isdigit()
+        if row.attached and below and any(map(is_number, row.cells[1:])):
+            raise ModelError(
+                f"{source}, line {row.line}: this may be a comment, or a row with an ID such as "
+                "#1; put a space after a comment's mark, and take the mark off an ID"
+            )
     body = [row for row in live if not head or row.line > head.line]
     if head and body and _is_units(body[0]):
         body = body[1:]

@@ -12,6 +12,7 @@ from scipy import sparse, special
 
 from mesolve._linalg.graph import Indices
 from mesolve._linalg.jit import CHUNK, kernel
+from mesolve._linalg.poisson import poisson_weights
 from mesolve._support.arrays import Floats, Ints
 
 SMALLEST = 1e-305  # less than this share of the survivors is dropped, as subnormals are slow
@@ -60,11 +61,7 @@ class Uniformized:
 
     def advance(self, weights: Floats, span: float) -> tuple[Floats, Floats]:
         """The probabilities of the states and of the sinks after a time ``span``."""
-        mean = self.rate * span
-        counts, mode = np.arange(1, ticks(mean) + 1), int(mean)
-        below, above = np.cumprod(counts[:mode][::-1] / mean), np.cumprod(mean / counts[mode:])
-        mix = np.concatenate([below[::-1], [1.0], above])
-        mix /= mix.sum()
+        mix = poisson_weights(self.rate * span, ticks(self.rate * span))
         _, total, logs, shares = self.jump(weights, 0.0, mix)
         later = np.append(np.cumsum(mix[::-1])[-2::-1], 0.0)
         return total, (np.exp(logs[:-1]) * later) @ shares

@@ -74,6 +74,15 @@ class Polymer(RateFields, BaseModel):
     shrinkage: float | None = None
     nucleus: int = 2
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        rates = _parameters(self)
+        fastest = max(rates[name] for name in rates if name not in ("nucleus", "shrinkage"))
+        if fastest and not 1e-100 <= fastest <= 1e100:  # squares of rates must not leave the floats
+            raise ModelError(
+                f"the fastest rate, {fastest:g}, is not in 1e-100..1e100; change the unit of time"
+            )
+
     @cached_property
     def _process(self) -> Process:
         capped = "" if self.shrinkage is None else " * (cap > 0)"
@@ -97,7 +106,10 @@ class Polymer(RateFields, BaseModel):
     @property
     def _drift(self) -> float:
         """unbinding + hydrolysis - growth, rounded once, since it may be nearly zero."""
-        return math.fsum((self.unbinding, self.hydrolysis, -self.growth))
+        drift = math.fsum((self.unbinding, self.hydrolysis, -self.growth))
+        # 0.1 + 0.2 - 0.3 is meant to be zero, but 1 + 1e-20 - 1 is not.
+        exact = self.growth in (self.unbinding, self.hydrolysis)
+        return drift if exact or abs(drift) > 1.5 * math.ulp(self.growth) else 0.0
 
     def _require_steady_state(self) -> None:
         # Random hydrolysis ends any cap but one that is stuck at a single monomer.

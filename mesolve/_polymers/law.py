@@ -16,6 +16,7 @@ _MAX_DEGREE = 12
 
 class PolymerLaw(Law):
     variables = VARIABLES
+    least_body = 0  # moments count the body from here, so that a variance does not cancel
 
     @abstractmethod
     def moments(self, order: int) -> Floats:
@@ -39,7 +40,9 @@ class PolymerLaw(Law):
         caps = np.arange(moments.shape[1], dtype=np.float64)
         with np.errstate(all="ignore"):
             total = 0.0
-            for power, coefficient in enumerate(_in_powers_of_body(quantity, caps)):
+            for power, coefficient in enumerate(
+                _in_powers_of_body(quantity, caps, self.least_body)
+            ):
                 j = np.arange(min(power + 1, len(moments)))
                 weights = (factorial(j) * stirling2(power, j)) @ moments[j]
                 total += np.where(weights > 0, coefficient, 0.0) @ weights
@@ -63,13 +66,13 @@ def _degree(node: Expression) -> int:
     return _MAX_DEGREE + 1
 
 
-def _in_powers_of_body(node: Expression, caps: Floats) -> list[Floats]:
-    """The coefficients, for each cap, of a polynomial in the length written in length - cap."""
+def _in_powers_of_body(node: Expression, caps: Floats, least: int) -> list[Floats]:
+    """The coefficients, for each cap, of a polynomial in the length written in the body."""
     if "length" not in node.names:
         return [node.evaluate({"cap": caps})]
     if node.op == "name":
-        return [caps, np.ones(())]
-    left, right = (_in_powers_of_body(arg, caps) for arg in (node.args[0], node.args[-1]))
+        return [caps + least, np.ones(())]
+    left, right = (_in_powers_of_body(arg, caps, least) for arg in (node.args[0], node.args[-1]))
     if node.op == "neg":
         return [-a for a in left]
     if node.op in ("+", "-"):

@@ -43,6 +43,17 @@ class Lifetime(PassageLaw):
     def never(self) -> float:
         return abs(math.expm1(self._log_probability))
 
+    def _stated(self, method: str, rounding: float, certified: bool) -> Accuracy:
+        """Logarithms grow with the nucleus, and their rounding with them."""
+        n = self.polymer.nucleus
+        rounding = max(rounding, 2e-16 * n * math.log(n))
+        if self.budget.tol < rounding:
+            raise AccuracyError(
+                f"rounding leaves this lifetime an error of {rounding:.2g}; raise "
+                f"tol={self.budget.tol:g}"
+            )
+        return Accuracy(method, max(self.budget.aim(), rounding), certified)
+
     def moment(self, order: int) -> float:
         """A Taylor coefficient of the survival's transform, by Cauchy's integral."""
         if self.polymer._drift == 0 and not self.polymer.random_hydrolysis:
@@ -51,11 +62,11 @@ class Lifetime(PassageLaw):
             return steady_means(self.polymer, self.budget).lifetime
         self.budget.check_work(1e3 * order, "this moment")
         power = order - 1
-        radii = self.transform.decay_rate / 2 * np.geomspace(1, 1e-12, 150)
+        radii = self.transform.decay_rate * order / (order + 2) * np.geomspace(1, 1e-12, 300)
         with np.errstate(all="ignore"):
             heights = self.transform.log_survival(-radii + 0j).real
             best = np.nanargmin(heights - power * np.log(radii))
-            circle = np.exp(2j * np.pi * np.arange(64 + 4 * power) / (64 + 4 * power))
+            circle = np.exp(2j * np.pi * np.linspace(0, 1, 64 + 24 * order, endpoint=False))
             values = np.exp(self.transform.log_survival(-radii[best] * circle) - heights[best])
             share = float(np.mean(values / circle**power).real)
             if not share > 1e-6:
@@ -77,7 +88,7 @@ class BesselLifetime(Lifetime):
 
     def __init__(self, polymer: Polymer, budget: Budget) -> None:
         super().__init__(polymer, budget)
-        self.accuracy = Accuracy("closed form", budget.aim(), certified=True)
+        self.accuracy = self._stated("closed form", 0.0, certified=True)
         self._up, self._down = polymer.growth * self.scale, polymer._cap_loss * self.scale
         roots = math.sqrt(self._up) + math.sqrt(self._down)
         self._decay = (polymer._drift * self.scale / roots) ** 2
@@ -144,12 +155,7 @@ class InvertedLifetime(Lifetime):
 
     def __init__(self, polymer: Polymer, budget: Budget) -> None:
         super().__init__(polymer, budget)
-        if budget.tol < _INVERSION_ERROR:
-            raise AccuracyError(
-                f"this lifetime can be had to tol={_INVERSION_ERROR:g}, not {budget.tol:g}"
-            )
-        error = max(budget.aim(), _INVERSION_ERROR)
-        self.accuracy = Accuracy("Laplace inversion", error, certified=False)
+        self.accuracy = self._stated("Laplace inversion", _INVERSION_ERROR, certified=False)
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
         at_zero = {"pdf": self._first_rate(), "cdf": 0.0, "sf": 1.0}[curve]

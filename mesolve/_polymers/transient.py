@@ -74,6 +74,8 @@ class History:
             self.rates = self.rates._replace(shrinkage=math.inf)
         alive = states[:, 1 if self.rates.shrinkage == math.inf else 0] > 0
         self.states, self.weights = states[alive], weights[alive]
+        bodies = self.states[:, 0] - self.states[:, 1]
+        self.least_body = int(bodies.min()) if len(bodies) else 0
         self.survival = np.full(len(times), 1e-3)  # a first guess, which `follow` corrects
         self._moments: list[Floats] = []
         self._joints: dict[int, tuple[Ints, Floats]] = {}
@@ -91,7 +93,9 @@ class History:
         if not self._moments or len(self._moments[0]) <= order:
             lengths, caps = self.states.T
             self.budget.check_memory(64.0 * (order + 1) * caps.max(initial=0), "the start")
-            rows = [self.weights * binom(lengths - caps, j) for j in range(order + 1)]
+            rows = [
+                self.weights * binom(lengths - caps - self.least_body, j) for j in range(order + 1)
+            ]
             start = np.array([np.bincount(caps, row, minlength=1) for row in rows], np.float64)
             self._moments = self.follow(_MOMENTS, start)
         return self._moments
@@ -121,7 +125,7 @@ class History:
 
 class EvolvedLaw(PolymerLaw):
     def __init__(self, history: History, index: int) -> None:
-        self._history, self._index = history, index
+        self._history, self._index, self.least_body = history, index, history.least_body
         self.mass = self._survival = float(history.survival[index])
 
     def moments(self, order: int) -> Floats:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from mesolve._linalg.jit import CHUNK
-from mesolve._linalg.poisson_weights import poisson_weights
+from mesolve._linalg.poisson import trimmed_weights
 from mesolve._polymers.band import Band
 from mesolve._polymers.cap_chain import Rates
 from mesolve._support.arrays import Floats
@@ -69,7 +69,7 @@ class Stepper(Generic[State]):
         report: Report,
     ) -> State:
         steps = Rates(*(rate / speed for rate in rates))
-        weights = poisson_weights(mean, loss / 4)[::-1].copy()
+        weights = trimmed_weights(mean, loss / 4)[::-1].copy()
         state, dropped, first = self.empty, 0.0, 0
         while first < len(weights):
             size = max(state.size, source.size, 1)

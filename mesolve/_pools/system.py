@@ -18,6 +18,8 @@ COUNT, MASS, FREE = range(3)  # the amounts, which are arrays [..., amount, site
 _EDGE_SHARE = 0.1  # of a step's tolerance, that the edge of a range may hold
 _STATE_WORK = 8 * STAGES  # a step's cost in state updates, for each state
 _STEP_WORK = 1e5  # and besides
+_STEPS_AHEAD = 1000  # that must be affordable, since the runs together take about as many
+_INSTEAD = "the curves for infinite exchange can be had at any size"
 _TINY = 1e-200
 
 
@@ -82,8 +84,9 @@ class System:
         time, step, work = 0.0, min(end, scale / 10) * self.tol**0.2, 0.0
         while time < end:
             step = min(step, end - time)
-            work += _STEP_WORK + _STATE_WORK * len(self._y)
-            self.budget.check_work(work, f"integrating {len(self._y)} states past time {time:g}")
+            work += (cost := _STEP_WORK + _STATE_WORK * len(self._y))
+            what = f"integrating {len(self._y)} states past time {time:g}"
+            self.budget.check_work(work + _STEPS_AHEAD * cost, what, _INSTEAD)
             if not time < time + step < math.inf:
                 raise AccuracyError(
                     f"the time step is lost in rounding at time {time:g}; raise tol"

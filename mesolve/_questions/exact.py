@@ -97,6 +97,9 @@ def first_passage(
     process.require_constant_rates("first_passage")
     target = process.target(until)
     polymer = _structured(model, method)
+    if polymer and target.names == {"cap"}:  # which shrinking never changes
+        polymer = polymer.replace(shrinkage=None)
+        process = polymer._process
     if polymer and target == process.until and (polymer.growth or polymer._cap_loss):
         from mesolve._polymers.lifetime import lifetime_law
 
@@ -136,7 +139,7 @@ def evolve(
     >>> grown = ms.evolve(polymer, [50])[0]
     >>> washed = ms.evolve(polymer.replace(growth=0), [0, 10], start=grown)
     >>> washed.survival.round(4)
-    array([0.0881, 0.0364])
+    array([0.0858, 0.0372])
     """
     process, budget = process_of(model), Budget(tol, max_memory, max_work)
     asked = time_array(times)

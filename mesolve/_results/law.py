@@ -54,7 +54,8 @@ class Law(ABC):
     def _require_resolved(self, sizes: Floats, weights: Floats) -> None:
         """Refuse a mean that leans on states no likelier than those left out."""
         limit = math.sqrt(self.budget.tol) * (sizes @ weights)
-        if self.missing * sizes.max(initial=0) > limit:
+        # A count that has died away lives in faint states only, and is still nearly zero.
+        if self.missing * sizes.max(initial=0) > max(limit, self.budget.tol):
             order = np.argsort(weights)
             faint = order[np.cumsum(weights[order]) <= self.missing]
             if sizes[faint] @ weights[faint] > limit:

@@ -48,13 +48,13 @@ class PassageTime(Result):
     """The law of a lifetime or first-passage time, used like a frozen ``scipy.stats`` law.
 
     If arrival is not certain, the time is infinite with the remaining probability. ``error`` is
-    that of ``cdf`` and ``sf``, at any time.
+    that of ``cdf`` and ``sf``.
 
     Examples
     --------
     >>> lifetime = ms.first_passage(ms.Polymer(growth=1, hydrolysis=1.1))
     >>> round(lifetime.mean(), 6), lifetime.sf([10, 100]).round(6)
-    (20.0, array([0.275613, 0.045084]))
+    (20.0, array([0.276905, 0.043906]))
     """
 
     def __init__(self, law: PassageLaw) -> None:

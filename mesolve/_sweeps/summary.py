@@ -26,12 +26,14 @@ def _facts(result: Any) -> dict[str, Any]:
         return {"mean": result.mean(), "probability": result.probability}
     if isinstance(result, Evolution):
         last = result[int(result.times.argmax())]
-        return (_facts(last) if last._has_survivors else {}) | {"survival": last.mass}
+        means = _facts(last) if last._has_survivors else {}
+        return means | {"survival": last.mass, "at_time": float(result.times.max())}
     if isinstance(result, Kinetics):
         if result.time is not None:
             return {"time": result.time}
         row = result.times.argmax()
-        return {name: float(getattr(result, name)[row, 0]) for name in ("mass", "count", "free")}
+        amounts = {name: float(getattr(result, name)[row, 0]) for name in ("mass", "count", "free")}
+        return amounts | {"at_time": float(result.times[row])}
     if isinstance(result, Mapping):
         return {str(name): value for name, value in result.items()}
     if isinstance(result, numbers.Real):

@@ -145,3 +145,8 @@ def test_a_rate_that_is_bad_only_out_of_reach_is_no_fault():
 def test_what_cannot_be_followed_is_refused(rate, error, message):
     with pytest.raises(error, match=message):
         ms.evolve(counter(rate, start=1), [50], max_memory=2e8)
+
+
+def test_a_pole_in_time_is_refused():
+    with pytest.raises(ms.MesolveError, match=r"t = (1|0\.9999)"):
+        ms.evolve(ms.Model(start={"x": 0}, jumps=[({"x": 1}, "1 / (1 - t)")]), 2)

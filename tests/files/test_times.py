@@ -193,7 +193,7 @@ def test_workbooks(workbook, monkeypatch):
     with pytest.raises(ms.ModelError, match="sheet 'first', line 3"):
         ms.read_times(path, sheet="first")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(ms.ModelError, match=r"mesolve\[xlsx\]"):
+    with pytest.raises(ms.ModelError, match="the extra 'xlsx'"):
         ms.read_times(path)
 
 
@@ -217,3 +217,25 @@ def test_published_catastrophe_times(data):
     for name, column in zip(["12 uM", "7 uM", "9 uM", "10 uM", "14 uM"], reference.T, strict=True):
         np.testing.assert_array_equal(ms.read_times(path, name), column[~np.isnan(column)])
     assert len(ms.read_times(path, "12 uM")) == 692
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "message"),
+    [
+        ("name,time\n#1,10\n#2,20\nb,30", "time", "line 2: this may be a comment"),
+        ("7,9,12\n1.5,2,3\n4,5,6", "12", "give header"),
+    ],
+)
+def test_what_only_looks_like_a_comment_or_a_value(tmp_path, text, column, message):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(ms.ModelError, match=message):
+        ms.read_times(tmp_path / "t.csv", column)
+
+
+def test_a_formula_that_was_never_calculated_is_not_dropped(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    for cell in ("time", 1, 2, "=A2+A3"):
+        book.active.append([cell])
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(ms.ModelError, match="line 4"):
+        ms.read_times(tmp_path / "t.xlsx")

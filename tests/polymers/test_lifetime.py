@@ -149,3 +149,23 @@ def test_slow_shrinkage_sets_the_far_tail():
     box, lifetime = Box(model, 60, 16), ms.first_passage(model)
     survival = (expm(box.matrix.toarray() * 3e4) @ box.start).sum()
     assert_allclose(lifetime.logsf(3e4), np.log(survival), rtol=1e-10, atol=0)
+
+
+def test_high_moments():
+    erlang = ms.first_passage(polymer(0, 0, 1))
+    assert_allclose(erlang.moment(40), float(math.factorial(41)), rtol=1e-11, atol=0)
+    walks = [ms.first_passage(polymer(1, 0, 1.1), method=m).moment(15) for m in ("auto", "sparse")]
+    assert_allclose(*walks, rtol=1e-8, atol=0)
+
+
+def test_the_error_allows_for_the_rounding_of_a_large_nucleus():
+    model = polymer(0, 0, 1, 0, None, 1000)
+    lifetime = ms.first_passage(model, tol=2e-12)
+    assert abs(lifetime.cdf(1000) - mp.gammainc(1000, 0, 1000, regularized=True)) <= lifetime.error
+    with pytest.raises(ms.AccuracyError, match="rounding"):
+        ms.first_passage(model, tol=1e-13)
+
+
+def test_the_time_to_catastrophe_does_not_depend_on_shrinkage():
+    catastrophe = ms.first_passage(REAL_SCALE.replace(shrinkage=733), until="cap == 0")
+    assert (catastrophe.mean(), catastrophe.method) == (4, "closed form")

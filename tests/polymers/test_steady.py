@@ -111,7 +111,7 @@ def test_a_divergent_mean_is_refused():
         ms.steady_state(polymer(1, 0, 1.1)).mean("exp(length / 100)")
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("unit", [1e-99, 1e-9, 1e9, 1e99])
 @pytest.mark.parametrize("rates", [(1, 0.5, 0.9, 0, 2), (1, 0.3, 0.4, 0.02, 2)])
 def test_the_time_unit_changes_nothing(rates, unit):
     one, other = (ms.steady_state(polymer(*np.multiply(rates, u))) for u in (1, unit))
@@ -167,3 +167,16 @@ def test_no_steady_state(method):
 def test_a_lazy_result_pickles():
     copy = pickle.loads(pickle.dumps(ms.steady_state(polymer(1, 0.5, 0.9))))
     assert_allclose(copy.marginal("length")[2], 1.4931038051e-1, rtol=1e-9, atol=0)
+
+
+def test_rates_typed_as_critical_are_critical():
+    with pytest.raises(ms.ModelError, match="no steady state"):
+        ms.steady_state(polymer(0.3, 0.1, 0.2))
+    assert ms.first_passage(polymer(0.8, 0.1, 0.7)).probability == 1
+    assert_allclose(ms.first_passage(polymer(1e9, 1e9, 1e-9)).mean(), 2e9, rtol=1e-15, atol=0)
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e160])
+def test_rates_whose_squares_leave_the_floats_are_refused(unit):
+    with pytest.raises(ms.ModelError, match="unit of time"):
+        polymer(unit, 0, 2 * unit)

@@ -83,3 +83,9 @@ def test_a_lazy_result_pickles():
     evolution = ms.evolve(polymer(1, 0.5, 0.9), [1, 2])
     copy = pickle.loads(pickle.dumps(evolution))
     assert_allclose(copy[1].probabilities, evolution[1].probabilities, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("length", [16_000, 10**9])
+def test_the_variance_of_a_long_polymer_does_not_cancel(length):
+    law = ms.evolve(polymer(1, 0.2, 0.3), 0.01, start={"length": length, "cap": 50})[0]
+    assert_allclose(law.var("length"), 0.012, rtol=1e-8, atol=0)
