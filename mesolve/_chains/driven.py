@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import DOP853, Radau
 
-from mesolve._chains.region import ONE, Chain, fault
+from mesolve._chains.chain import Chain
+from mesolve._chains.region import ONE, fault
 from mesolve._chains.rows import find
 from mesolve._chains.schedule import landmarks
 from mesolve._linalg.propagator import Ledger, Outcome

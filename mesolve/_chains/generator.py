@@ -9,10 +9,14 @@ from scipy import sparse
 from mesolve._chains.outlook import endless
 from mesolve._chains.region import Region
 from mesolve._chains.rows import lexicographic
+from mesolve._chains.walk import Ids
+from mesolve._linalg.jit import kernel
 from mesolve._models.process import Process
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.errors import TooLargeError
+
+Compressed = tuple[Floats, Ids, Ids]  # data, indices and pointers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,10 +73,26 @@ def build_generator(process: Process, limits: dict[str, int], budget: Budget) ->
         region.refuse(state)
     del region
     order = lexicographic(chain.states)
-    place = np.empty(len(order), np.int32)
-    place[order] = np.arange(len(order))
-    out = chain.rates.sum(axis=1) + chain.exit + chain.leak
-    rows = (chain.rates - sparse.diags_array(out, format="csr"))[order]
-    matrix = sparse.csc_array((rows.data, place[rows.indices], rows.indptr), shape=rows.shape)
+    rates, size = chain.rates, len(order)
+    place, pointers = np.empty(size, np.int32), np.zeros(size + 1, np.int32)
+    place[order] = np.arange(size, dtype=np.int32)
+    np.cumsum(np.diff(rates.indptr)[order] + 1, out=pointers[1:])
+    arrays = np.empty(pointers[-1]), np.empty(pointers[-1], np.int32), pointers
+    _fill((rates.data, rates.indices, rates.indptr), chain.exit + chain.leak, place, arrays)
+    matrix = sparse.csc_array(arrays, shape=rates.shape)
     matrix.sort_indices()
-    return Generator(matrix, chain.states[order], variables, chain.exit[order], chain.leak[order])
+    matrix.eliminate_zeros()
+    states = chain.states.take(order, 0)
+    return Generator(matrix, states, variables, chain.exit[order], chain.leak[order])
+
+
+@kernel
+def _fill(rows: Compressed, lost: Floats, place: Ids, columns: Compressed) -> None:
+    """Move each row of rates to its ``place`` as a column, and add the diagonal, in one pass."""
+    (rates, ends, starts), (values, indices, pointers) = rows, columns
+    for state in range(len(place)):
+        at, out = pointers[place[state]], lost[state]
+        for edge in range(starts[state], starts[state + 1]):
+            values[at], indices[at] = rates[edge], place[ends[edge]]
+            at, out = at + 1, out + rates[edge]
+        values[at], indices[at] = -out, place[state]

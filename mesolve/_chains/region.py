@@ -1,7 +1,5 @@
 """The states found so far, and how more are added where probability flows."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -9,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mesolve._chains import walk
+from mesolve._chains.chain import Chain, assemble
 from mesolve._chains.walk import ARRIVED, EDGES, ENDED, FRONTIER, HEAD, INSIDE, KNOWN, ROWS, TAIL
 from mesolve._linalg.graph import reachable
 from mesolve._models.expression import Expression
@@ -20,40 +19,6 @@ from mesolve._support.progress import progress
 
 Fence = tuple[Floats, Floats]  # the states with normals @ state <= limits
 ONE = Expression("number", number=1.0)
-
-
-@dataclass(frozen=True)
-class Chain:
-    """A truncated chain. Its first states are the seeds that have not ended, in their order."""
-
-    states: Ints
-    rates: sparse.csr_array  # from row to column, with no diagonal
-    exit: Floats  # to states that have ended
-    arrive: Floats  # to the target
-    leak: Floats  # to the frontier: states that are known, but not solved for
-    frontier: Ints
-    crossings: tuple[Ints, Ints, Floats]  # the jumps to the frontier: from, to, rate
-
-    def __len__(self) -> int:
-        return len(self.states)
-
-    @cached_property
-    def start(self) -> Floats:
-        return np.eye(1, len(self)).ravel()
-
-    @property
-    def whole(self) -> bool:
-        return not len(self.frontier)
-
-    def flux(self, weights: Floats) -> Floats:
-        """What flows to each state of the frontier."""
-        sources, ends, rates = self.crossings
-        return np.bincount(ends, weights[sources] * rates, len(self.frontier)).astype(np.float64)
-
-    def pressure(self, weights: Floats) -> Floats:
-        """The weight next to each state of the frontier, which does not depend on any rate."""
-        sources, ends, _ = self.crossings
-        return np.bincount(ends, weights[sources], len(self.frontier)).astype(np.float64)
 
 
 class Region:
@@ -182,7 +147,7 @@ class Region:
         kinds, rows = self._kinds[: self._counters[KNOWN]], self._rows[:size]
         self._frontier = np.flatnonzero((kinds == FRONTIER) | (kinds == walk.WALL))
         edges = self._starts[: size + 1], self._ends[:count], self._rates[:count]
-        return _chain(self._states, kinds, rows, self._frontier, *edges)
+        return assemble(self._states, kinds, rows, self._frontier, *edges)
 
     def _of_matrix(self, matrix: sparse.csr_array, fence: Fence | None) -> Chain:
         size = matrix.shape[0]
@@ -200,7 +165,7 @@ class Region:
         rows = np.concatenate([seeds, np.flatnonzero(reached & (kinds == INSIDE))])
         frontier, part = np.flatnonzero(reached & (kinds == FRONTIER)), matrix[rows]
         self._frontier = frontier[:0]
-        return _chain(states, kinds, rows, frontier, part.indptr, part.indices, part.data)
+        return assemble(states, kinds, rows, frontier, part.indptr, part.indices, part.data)
 
 
 def fault(process: Process, state: Ints, rates: list[float], when: str = "") -> ModelError:
@@ -221,40 +186,6 @@ def fault(process: Process, state: Ints, rates: list[float], when: str = "") -> 
                     f"Multiply the rate by ({name} >= {-step})"
                 )
     return ModelError(f"a count passes 2**53 after {where}; count in larger units")
-
-
-def _chain(
-    states: Ints,
-    kinds: NDArray[Any],
-    rows: NDArray[Any],
-    frontier: Ints,
-    starts: Ints,
-    ends: NDArray[Any],
-    rates: Floats,
-) -> Chain:
-    """Sort the jumps of ``rows`` by the kind of state in which they end."""
-    size = len(rows)
-    place = np.full(len(kinds), -1, np.int32)
-    place[rows] = np.arange(size)
-    columns = place[ends]
-    inside = columns >= 0
-    outside = np.flatnonzero(~inside)
-    pointers = (starts - np.searchsorted(outside, starts)).astype(np.int32)
-    matrix = sparse.csr_array((rates[inside], columns[inside], pointers), shape=(size, size))
-    matrix.sum_duplicates()
-    sources, ends, rates = (
-        np.searchsorted(starts, outside, "right") - 1,
-        ends[outside],
-        rates[outside],
-    )
-    ended, arrived = kinds[ends] == ENDED, kinds[ends] == ARRIVED
-    leaks = ~(ended | arrived)
-    exit, arrive, leak = (
-        np.bincount(sources, rates * mask, size).astype(np.float64)
-        for mask in (ended, arrived, leaks)
-    )
-    crossings = sources[leaks], np.searchsorted(frontier, ends[leaks]), rates[leaks]
-    return Chain(states[rows], matrix, exit, arrive, leak, states[frontier], crossings)
 
 
 def _resized(array: NDArray[Any], length: int) -> NDArray[Any]:

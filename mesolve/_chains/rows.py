@@ -8,8 +8,14 @@ from mesolve._support.arrays import Ints
 
 
 def lexicographic(states: Ints) -> Ints:
-    """The order that sorts the rows."""
-    return np.argsort(_keys(states))
+    """The order that sorts distinct rows."""
+    keys = _keys(states)
+    if keys.max(initial=0) > 4 * len(keys):
+        return np.argsort(keys)
+    places = np.full(keys.max(initial=0) + 1, -1)  # rows that fill their box need no comparing
+    places[keys] = np.arange(len(keys))
+    order: Ints = places[places >= 0]
+    return order
 
 
 def lines(states: Ints) -> Ints:

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mesolve._chains.chain import Chain
 from mesolve._chains.outlook import endless, horizon
-from mesolve._chains.region import Chain, Region
+from mesolve._chains.region import Region
 from mesolve._chains.rows import lexicographic
 from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution

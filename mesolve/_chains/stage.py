@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
+from mesolve._chains.chain import Chain
 from mesolve._chains.curves import ARRIVED, DENSITY, Curves
-from mesolve._chains.region import Chain
 from mesolve._linalg.factor import Factor
 from mesolve._linalg.graph import reachable
 from mesolve._linalg.gth import FLOOR

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from mesolve._chains.region import Chain
+from mesolve._chains.chain import Chain
 from mesolve._chains.settle import Estimate, settle
 from mesolve._linalg.balance import balance, normalized
 from mesolve._linalg.factor import GTH, Factor

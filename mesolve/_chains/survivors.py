@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mesolve._chains.region import Chain
+from mesolve._chains.chain import Chain
 from mesolve._chains.settle import VERDICT, Estimate, settle
 from mesolve._linalg.perron import slowest_mode
 from mesolve._models.process import Process

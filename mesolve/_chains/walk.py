@@ -99,19 +99,20 @@ def _evaluate(code: Code, first: int, last: int, state: Ints, stack: Floats) -> 
 
 @kernel
 def _slot(table: Ids, states: Ints, state: Ints) -> int:
-    """Where the hash table has the state, or would."""
-    key = np.uint64(0)
+    """Where the hash table has the state, or would. Neighbours share a cache line of it."""
+    key, within = np.uint64(0), 0
     for value in state:
-        key = (key + np.uint64(value)) * np.uint64(0x9E3779B97F4A7C15)
+        key = (key + np.uint64(value >> 2)) * np.uint64(0x9E3779B97F4A7C15)
         key ^= key >> np.uint64(32)
-    slot = np.int64(key & np.uint64(len(table) - 1))
+        within = 4 * within + (value & 3)
+    slot = (np.int64(key >> np.uint64(1)) + within) & (len(table) - 1)
     while table[slot] >= 0:
         same = True
         for v in range(len(state)):
             same &= states[table[slot], v] == state[v]
         if same:
             break
-        slot = (slot + 1) & (len(table) - 1)
+        slot = (slot + 17) & (len(table) - 1)
     return int(slot)
 
 

@@ -19,7 +19,7 @@ TOPICS = {
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 INTRODUCTION = """# Performance
 
-This page is written by one command, which needs Linux and about 6 GB:
+This page is written by one command, which needs Linux and about 10 GB:
 
     pip install ".[benchmark,cholmod]" && python -m validation.benchmarks
 

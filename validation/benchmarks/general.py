@@ -77,16 +77,16 @@ def factor(setting):
 
 
 def run() -> Iterator[Row]:
-    million, more = measure(build, SIDE), measure(build, 3163, repeats=1)
-    work = f"Build a two-variable generator of {million.value:,} states"
-    seconds = f"{million.seconds:.2f} s"
-    yield Row(work, "reachability", str(million), "", "", seconds, "1 to 2 s", million.seconds < 2)
-    time, memory = more.seconds / million.seconds, more.megabytes / million.megabytes
-    growth = f"{time:.1f}x the time, {memory:.1f}x the memory"
-    work = "The same with ten times the states"
-    yield Row(
-        work, "reachability", str(more), "", "", growth, "at most 15x", max(time, memory) <= 15
-    )
+    # A repeated small build reuses the memory of the last one; a large one never does.
+    for repeats, when in ((1, "first build in a process"), (3, "best of three builds")):
+        million, more = (measure(build, side, repeats=repeats) for side in (SIDE, 3163))
+        work = f"Build a two-variable generator of {million.value:,} states, {when}"
+        seconds, met = f"{million.seconds:.2f} s", million.seconds < 2
+        yield Row(work, "reachability", str(million), "", "", seconds, "1 to 2 s", met)
+        time, memory = more.seconds / million.seconds, more.megabytes / million.megabytes
+        growth = f"{time:.1f}x the time, {memory:.1f}x the memory"
+        work, met = "The same with ten times the states", max(time, memory) <= 15
+        yield Row(work, "reachability", str(more), "", "", growth, "at most 15x", met)
 
     ours, peer = measure(evolve, repeats=2), measure(exponential, repeats=1)
     yield Row(

@@ -19,7 +19,8 @@ class Measurement:
     value: Any
 
     def __str__(self) -> str:
-        return f"{self.seconds:.3g} s, {self.megabytes:.0f} MB"
+        memory = f"{self.megabytes:.0f}" if self.megabytes >= 1 else "under 1"
+        return f"{self.seconds:.3g} s, {memory} MB"
 
 
 @dataclass(frozen=True)

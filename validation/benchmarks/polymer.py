@@ -82,7 +82,7 @@ def _row(
         str(mine),
         f"{name}: {other}",
         f"{errors[0]:.1e}; peer {errors[1]:.1e}",
-        f"{ratios[0]:.0f}x faster, {ratios[1]:.0f}x less memory",
+        f"{ratios[0]:,.0f}x faster" + f", {ratios[1]:.0f}x less memory" * (mine.megabytes > 20),
         ", ".join(f"{ratio}x" for ratio in target),
         all(r >= least for r, least in zip(ratios, target, strict=False)) if target else None,
     )
