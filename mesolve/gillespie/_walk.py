@@ -34,6 +34,16 @@ fire: Any = None  # makes one jump; if that is impossible, leaves the state and 
 
 @inline
 def _fire_jump(x: Floats, rng: Words, total: float, table: Any, sums: Floats, fans: Floats) -> bool:
+    if len(x) == 1 and len(sums) <= 4 and not len(fans):
+        # The same draw. Among so few jumps, selecting is quicker than indexing the table.
+        point, after = uniform(rng) * total, x[0] + table[0, 0]
+        for j in range(1, len(sums)):
+            other = x[0] + table[j, 0]
+            after = other if sums[j - 1] <= point else after
+        if not 0 <= after < LARGEST:
+            return False
+        x[0] = after
+        return True
     jump = choose(rng, sums, total)
     repeats = 2.0 + int(uniform(rng) * fans[jump]) if len(fans) and fans[jump] else 1.0
     possible = True
