@@ -11,21 +11,10 @@ from validation.paper import study as s
 MANY = 1e18  # monomers. The deterministic time is the same for any total, and this one has no few.
 LONGEST = 1e8
 SAMPLED_LENGTHS = {"equilibrium": (5, 10, 30, 90), "active": (5, 10, 30, 90, 300, 1000)}
-# Exchange rates and their runs. An equilibrium run at 1e-5 would take some 5e10 events.
+# Exchange rates and their runs. At 1e-6 an active run takes 3e9 events, and the other 1e12.
 SAMPLED_EXCHANGES = {
-    "equilibrium": {1e-4: 2, 1e-3: 4, 1e-2: 4, 0.1: 4, 1.0: 2},
-    "active": {
-        1e-6: 16,
-        3e-6: 16,
-        1e-5: 32,
-        3e-5: 16,
-        1e-4: 16,
-        3e-4: 8,
-        1e-3: 8,
-        1e-2: 8,
-        0.1: 8,
-        1.0: 8,
-    },
+    "equilibrium": {1e-3: 2, 1e-2: 4, 0.1: 4, 1.0: 2},
+    "active": {1e-6: 2, 1e-5: 6, 3e-5: 4, 1e-4: 8, 3e-4: 4, 1e-3: 8, 1e-2: 4, 0.1: 4, 1.0: 4},
 }
 
 
