@@ -28,7 +28,8 @@ Short work is timed as the best of a few repeats. Memory is the peak resident si
 warmed-up process. Peers get their matrix ready-made and their box chosen for them; mesolve's time
 includes both. Errors are measured: unless a row says otherwise, as the summed absolute difference
 from a far tighter solution. Rows without a target show another peer, or one at its best setting.
-The models are in `validation/benchmarks/`, a file for each section.
+A box that is given in the Work column may hold the law less well than mesolve does, which favours
+the peer. The models are in `validation/benchmarks/`, a file for each section.
 """
 
 

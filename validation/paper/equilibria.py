@@ -1,6 +1,7 @@
 """Figs. S6 and S7, and Potts chains: equilibrium polymers of several monomer types."""
 
 import numpy as np
+from matplotlib.ticker import LogLocator
 
 import mesolve as ms
 from validation.paper import study as s
@@ -34,6 +35,8 @@ def _figure(study: s.Study, family, longest: float, claim: str):
     ]
     s.sampled_lifetimes(ax, averages, s.BLUE, "two species")
     ax.set(xscale="log", yscale="log", xlabel=s.MEAN_LENGTH, ylabel=s.LIFETIME)
+    for axis in (ax.xaxis, ax.yaxis):  # they span too little for a label each decade
+        axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
     s.legend(figure, 3)
     ours = s.slope(lengths[-2:], lifetimes[-2:])
     study.exponent(claim, 1, ours, f"from length {lengths[-2]:.0f} to {lengths[-1]:.0f}")

@@ -151,5 +151,7 @@ def fig_2d(study: s.Study) -> None:
         {s.TOTAL:,} parts from it once site 1 is down to its last few polymers: the sampled time over
         the deterministic one is {shares}. The paper's active estimate describes that regime, in which
         a last polymer uses up the site, and applies only there. The equilibrium pool keeps many
-        polymers at every rate that we could sample."""
+        polymers at every rate that we could sample. Both estimates come close to what the paper says
+        of them: in their own regimes they overstep its margins only narrowly, and our parameters need
+        not be its own."""
     study.show("Fig. 2D: reorganization time against exchange", "2d", figure, text)
