@@ -11,6 +11,7 @@ from functools import cache
 import numpy as np
 from scipy.special import erfc
 
+from mesolve._linalg.jit import kernel
 from mesolve._support.arrays import Complexes, Floats
 from mesolve._support.errors import AccuracyError
 from mesolve._support.progress import progress
@@ -18,7 +19,6 @@ from mesolve._support.progress import progress
 _PERIOD = 16  # of the Fourier series, in units of the earliest time that shares it
 _DAMPING = 36.0  # later periods alias with the weight exp(-_DAMPING)
 _TERMS = (512, 4096, 32768, 262144)
-_BLOCK = 1 << 20  # entries of the table of phases
 _EPS = np.finfo(np.float64).eps
 
 
@@ -60,31 +60,40 @@ def _series(
 ) -> tuple[Floats, Floats]:
     period = _PERIOD * times[0]
     line = shift + _DAMPING / period
-    phases = np.exp(2j * np.pi * times / period)
+    cosines, sines = np.cos(2 * np.pi * times / period), np.sin(2 * np.pi * times / period)
     for terms in _TERMS:
         k = np.arange(terms)
         logs = log_transform(line + 2j * np.pi * k / period)
         scale = logs[0].real
         coefficients = np.exp(logs - scale)
         coefficients[0] /= 2
-        weighted = coefficients[:, None] * _windows(terms)
-        block = _BLOCK // terms
-        blocks = (phases[i : i + block] for i in range(0, len(times), block))
-        sums = np.concatenate(
-            [np.vander(b, terms, increasing=True) @ weighted for b in blocks]
-        ).real
-        rounding = _EPS * (30 + abs(scale)) * np.linalg.norm(weighted[:, 0])
-        cut = np.abs(sums[:, 0] - sums[:, 1])
+        full, narrow = coefficients * _windows(terms)
+        sums = _polynomial(full, cosines, sines)
+        cut = np.abs(_polynomial(full - narrow, cosines, sines))
+        rounding = _EPS * (30 + abs(scale)) * np.linalg.norm(full)
         if np.all(cut <= 100 * rounding):
             break
     if not np.isfinite(sums).all():
         raise AccuracyError(f"the time {times[0]:g} is beyond the range of double precision")
     factor = scale + line * times + np.log(2 / period)
-    return factor + np.log(sums[:, 0].clip(min=0)), factor + np.log(cut + rounding)
+    return factor + np.log(sums.clip(min=0)), factor + np.log(cut + rounding)
 
 
 @cache
 def _windows(terms: int) -> Floats:
     """Smooth windows sum a series that converges slowly; two widths show the error of that."""
-    windows: Floats = erfc(12 * (np.arange(terms)[:, None] / [terms, 0.75 * terms] - 0.5)) / 2
+    windows: Floats = erfc(12 * (np.arange(terms) / np.array([[terms], [0.75 * terms]]) - 0.5)) / 2
     return windows
+
+
+@kernel
+def _polynomial(coefficients: Complexes, cosines: Floats, sines: Floats) -> Floats:
+    """The real part at points of the unit circle, by Horner's rule on all of them at once."""
+    real, imaginary = np.zeros(len(sines)), np.zeros(len(sines))
+    for k in range(len(coefficients) - 1, -1, -1):
+        term = coefficients[k]
+        for i in range(len(sines)):
+            a, b = real[i], imaginary[i]
+            real[i] = a * cosines[i] - b * sines[i] + term.real
+            imaginary[i] = a * sines[i] + b * cosines[i] + term.imag
+    return real

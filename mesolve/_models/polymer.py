@@ -185,7 +185,8 @@ class TwoSpeciesPolymer(RateFields, BaseModel):
 
 
 def _parameters(polymer: Polymer | TwoSpeciesPolymer) -> dict[str, float]:
-    return {name: float(v) for name, v in dataclasses.asdict(polymer).items() if v is not None}
+    values = {field.name: getattr(polymer, field.name) for field in dataclasses.fields(polymer)}
+    return {name: float(value) for name, value in values.items() if value is not None}
 
 
 def _jump(polymer: Polymer | TwoSpeciesPolymer, change: tuple[int, int], rate: str) -> Jump:

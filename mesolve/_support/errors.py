@@ -13,6 +13,8 @@ class MesolveError(Exception):
     growth must be a finite number, 0 or more, not -1
     """
 
+    __module__ = "mesolve"
+
 
 class ModelError(MesolveError, ValueError):
     """The input is invalid, or the question has no answer for this model.
