@@ -29,7 +29,8 @@ warmed-up process. Peers get their matrix ready-made and their box chosen for th
 includes both. Errors are measured: unless a row says otherwise, as the summed absolute difference
 from a far tighter solution. Rows without a target show another peer, or one at its best setting.
 A box that is given in the Work column may hold the law less well than mesolve does, which favours
-the peer. The models are in `validation/benchmarks/`, a file for each section.
+the peer. The models are in `validation/benchmarks/`, a file for each section. On a shared virtual
+machine, ratios move by a third or more from run to run.
 """
 
 
