@@ -81,7 +81,7 @@ def lifetime(
         return {"time": t} | {name: curve(t) for name, curve in curves.items()}
 
     panels = [partial(result.plot, curve=curve) for curve in ("survival", "hazard")]
-    output.deliver(facts | accuracy(result), table, panels, show_table=asked is not None)
+    output.deliver(facts | result._accuracy_facts, table, panels, show_table=asked is not None)
 
 
 @click.command()
@@ -109,7 +109,9 @@ def evolve(
         if start:
             raise click.UsageError("a pool starts with all monomers free; leave out --start")
         kinetics = ms.assemble(model, times, **solver)
-        output.deliver(accuracy(kinetics), partial(sites_table, kinetics), [kinetics.plot], True)
+        output.deliver(
+            kinetics._accuracy_facts, partial(sites_table, kinetics), [kinetics.plot], True
+        )
         return
     result = ms.evolve(model, times, start, **solver)
 
@@ -120,7 +122,7 @@ def evolve(
                 columns[f"{moment}_{name}"] = result._moments(name, moment)
         return columns
 
-    output.deliver(accuracy(result), table, [result.plot], show_table=True)
+    output.deliver(result._accuracy_facts, table, [result.plot], show_table=True)
 
 
 @click.command()
@@ -142,7 +144,7 @@ def reorganize(
     """
     pool = recipe.build(pool=True)
     result = ms.reorganize(pool, exchange, times, **solver)
-    facts = {"reorganization_time": result.time} | pool_facts(pool) | accuracy(result)
+    facts = {"reorganization_time": result.time} | pool_facts(pool) | result._accuracy_facts
     output.deliver(facts, partial(sites_table, result), [result.plot], times is not None)
 
 
@@ -152,17 +154,13 @@ def steady_facts(model: Any, solver: dict[str, Any]) -> tuple[dict[str, Any], "m
     facts = {f"mean_{name}": result.mean(name) for name in result.variables}
     if single._process.until is not None and "mean_lifetime" not in facts:
         facts["mean_lifetime"] = ms.first_passage(single, **solver).mean()
-    return facts | pool_facts(model) | accuracy(result), result
+    return facts | pool_facts(model) | result._accuracy_facts, result
 
 
 def required(times: list[float] | None) -> list[float]:
     if times is None:
         raise click.UsageError("evolve needs --times, as in --times 0:100:11")
     return times
-
-
-def accuracy(result: Any) -> dict[str, Any]:
-    return {"method": result.method, "error": result.error, "certified": result.certified}
 
 
 def pool_facts(model: Any) -> dict[str, Any]:

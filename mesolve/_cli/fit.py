@@ -5,7 +5,6 @@ from typing import Any
 import click
 
 import mesolve as ms
-from mesolve._cli.exact import accuracy
 from mesolve._cli.options import (
     Decorator,
     Recipe,
@@ -98,5 +97,5 @@ def fit(
         "aic": result.aic,
         "converged": result.converged,
     }
-    output.deliver(facts | accuracy(result), lambda: table, [result.plot], show_table=True)
+    output.deliver(facts | result._accuracy_facts, lambda: table, [result.plot], show_table=True)
     return int(not result.converged)

@@ -1,6 +1,7 @@
 """What every answer carries."""
 
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,11 @@ class Result:
     def certified(self) -> bool:
         """Whether ``error`` is a proven bound, up to rounding, and not an estimate."""
         return bool(self._accuracy.certified)
+
+    @property
+    def _accuracy_facts(self) -> dict[str, Any]:
+        """As every summary and table names them."""
+        return {"method": self.method, "error": self.error, "certified": self.certified}
 
     def _repr(self, summary: str) -> str:
         kind = "bound" if self.certified else "estimate"

@@ -14,7 +14,7 @@ from mesolve._results.result import Result
 def summarize(result: Any) -> dict[str, Any]:
     facts = _facts(result)
     if isinstance(result, Result):
-        facts |= {"method": result.method, "error": result.error, "certified": result.certified}
+        facts |= result._accuracy_facts
     return facts
 
 
