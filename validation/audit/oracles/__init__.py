@@ -1,0 +1,1 @@
+"""True values, found without mesolve. ``python -m validation.audit.oracles`` checks them."""
