@@ -6,17 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from mesolve._chains.outlook import endless
-from mesolve._chains.region import Region
-from mesolve._chains.rows import lexicographic
-from mesolve._chains.walk import Ids
+from mesolve._chains.proofs.invariants import endless
+from mesolve._chains.space.chain import Chain, Compressed
+from mesolve._chains.space.rows import lexicographic
+from mesolve._chains.space.search import FAULTY, WALL
+from mesolve._chains.space.states import NONE, StateSpace
 from mesolve._linalg.jit import kernel
-from mesolve._models.process import Process
+from mesolve._models.process import LARGEST, Process
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.errors import TooLargeError
 
-Compressed = tuple[Floats, Ids, Ids]  # data, indices and pointers
+_FIRST = 10_000  # states, before it is asked whether there is an end to them
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,40 +60,39 @@ class Generator:
 
 
 def build_generator(process: Process, limits: dict[str, int], budget: Budget) -> Generator:
-    variables = process.variables
-    limited = [variables.index(name) for name in limits]
-    fence = np.eye(len(variables))[limited], np.array(list(limits.values()), dtype=np.float64)
-    region = Region(process, np.array([process.start]), budget)
-    chain = region.explore(10_000, fence)
-    within = np.asarray((chain.frontier @ fence[0].T <= fence[1]).all(axis=1))
-    if within.any():
-        if name := endless(region, limited):
+    variables, space = process.variables, StateSpace(process, budget)
+    upper = np.array([limits.get(name, LARGEST) for name in variables])
+    start = space.add(np.array([process.start]))
+    ids = space.spread(NONE, start, _FIRST, upper=upper)
+    if len(ids) > _FIRST:
+        if name := endless(process, space.states(ids), upper < LARGEST):
             raise TooLargeError(f"{name} grows without bound; give it a limit, as in {name}=1000")
-        chain = region.extend(within, math.inf, fence)
-    for state in chain.frontier[: len(region.walls)][region.walls][:1]:
-        region.refuse(state)
-    del region
-    order = lexicographic(chain.states)
-    rates, size = chain.rates, len(order)
-    place, pointers = np.empty(size, np.int32), np.zeros(size + 1, np.int32)
-    place[order] = np.arange(size, dtype=np.int32)
-    np.cumsum(np.diff(rates.indptr)[order] + 1, out=pointers[1:])
+        ids = space.spread(NONE, start, math.inf, upper=upper)
+    states = space.states(ids)
+    order = lexicographic(states)
+    states = states.take(order, 0)
+    chain = Chain.ordered(space, ids.take(order), states)
+    outside = np.append(start, chain.frontier)
+    for state in space.states(outside[np.isin(space.status(outside), (WALL, FAULTY))][:1]):
+        raise process.fault(state.tolist())
+    rates, exit, leak = chain.rates, chain.exit, chain.leak
+    del chain, space
+    pointers = rates.indptr + np.arange(len(ids) + 1, dtype=np.int32)
     arrays = np.empty(pointers[-1]), np.empty(pointers[-1], np.int32), pointers
-    _fill((rates.data, rates.indices, rates.indptr), chain.exit + chain.leak, place, arrays)
+    _fill((rates.data, rates.indices, rates.indptr), exit + leak, arrays)
     matrix = sparse.csc_array(arrays, shape=rates.shape)
     matrix.sort_indices()
     matrix.eliminate_zeros()
-    states = chain.states.take(order, 0)
-    return Generator(matrix, states, variables, chain.exit[order], chain.leak[order])
+    return Generator(matrix, states, variables, exit, leak)
 
 
 @kernel
-def _fill(rows: Compressed, lost: Floats, place: Ids, columns: Compressed) -> None:
-    """Move each row of rates to its ``place`` as a column, and add the diagonal, in one pass."""
+def _fill(rows: Compressed, lost: Floats, columns: Compressed) -> None:
+    """Copy each row of rates as a column, and add the diagonal, in one pass."""
     (rates, ends, starts), (values, indices, pointers) = rows, columns
-    for state in range(len(place)):
-        at, out = pointers[place[state]], lost[state]
+    for state in range(len(lost)):
+        at, out = pointers[state], lost[state]
         for edge in range(starts[state], starts[state + 1]):
-            values[at], indices[at] = rates[edge], place[ends[edge]]
+            values[at], indices[at] = rates[edge], ends[edge]
             at, out = at + 1, out + rates[edge]
-        values[at], indices[at] = -out, place[state]
+        values[at], indices[at] = -out, state

@@ -12,7 +12,7 @@ from mesolve._questions.exact import first_passage
 from mesolve._results.passage import PassageTime
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
-from mesolve._support.errors import MesolveError
+from mesolve._support.errors import MesolveError, TooLargeError
 
 _FIRST_WORK = 3e7
 _NEAR = 1.5
@@ -90,7 +90,8 @@ class Objective:
                 break
             except MesolveError as error:
                 self.failure = error.with_traceback(None)
-                if not (near and "max_work" in str(error) and work < self.budget.max_work):
+                slow = isinstance(error, TooLargeError) and error.limit == "max_work"
+                if not (near and slow and work < self.budget.max_work):
                     return math.inf
                 work *= 10
         self.work = work

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from mesolve._linalg.jit import kernel
 from mesolve._support.arrays import Bools, Floats, Ints
 
 Indices = NDArray[np.uint32]  # unsigned, which spares kernels the test for negative indices
@@ -20,6 +21,11 @@ def reachable(graph: sparse.sparray, sources: Ints) -> Bools:
     reached = np.zeros(size + 1, bool)
     reached[csgraph.breadth_first_order(rooted, size, return_predecessors=False)] = True
     return reached[:size]
+
+
+def leading_to(rates: sparse.csr_array, goals: Bools) -> Bools:
+    """The states from which a goal can be reached, the goals included."""
+    return reachable(rates.T, np.flatnonzero(goals)) if goals.any() else goals.copy()
 
 
 def classes(rates: sparse.csr_array) -> Ints:
@@ -41,9 +47,25 @@ def split(rates: sparse.csr_array, labels: Ints) -> tuple[sparse.csr_array, spar
     return inner, across
 
 
+def closed(rates: sparse.csr_array, labels: Ints, leaving: Floats) -> Bools:
+    """The states of the classes that nothing leaves."""
+    return ~_open_classes(arrays(rates), labels, leaving)[labels]
+
+
+@kernel
+def _open_classes(rows: tuple[Ints, Indices, Floats], labels: Ints, leaving: Floats) -> Bools:
+    starts, ends, _ = rows
+    found = np.zeros(len(labels), np.bool_)
+    for i in range(len(labels)):
+        found[labels[i]] |= leaving[i] > 0
+        for edge in range(starts[i], starts[i + 1]):
+            found[labels[i]] |= labels[ends[edge]] != labels[i]
+    return found
+
+
 def leads_on(rates: sparse.csr_array, labels: Ints, chosen: Bools) -> Bools:
     """The states from which a chosen state of another class can be reached."""
-    onward = split(rates, labels)[1] @ reachable(rates.T, np.flatnonzero(chosen)).astype(float)
+    onward = split(rates, labels)[1] @ leading_to(rates, chosen).astype(float)
     found: Bools = (np.bincount(labels, onward) > 0)[labels]
     return found
 
@@ -55,16 +77,18 @@ def greatest(values: NDArray[Any], labels: Ints) -> NDArray[Any]:
     return tops[labels]
 
 
-def band_order(links: sparse.csr_array) -> tuple[Ints, int]:
-    """An order that keeps a symmetric pattern near the diagonal, and how near."""
-    order: Ints = csgraph.reverse_cuthill_mckee(links, symmetric_mode=True).astype(np.int64)
-    place = np.empty(len(order), np.int32)
-    place[order] = np.arange(len(order))
-    return order, int(
-        np.max(np.repeat(place, np.diff(links.indptr)) - place[links.indices], initial=0)
-    )
+def band_order(rates: sparse.csr_array) -> Ints:
+    """An order of the states that keeps the jumps near the diagonal."""
+    order: Ints = csgraph.reverse_cuthill_mckee(rates).astype(np.int64)
+    return order
+
+
+def row_sums(rates: sparse.csr_array) -> Floats:
+    sums: Floats = rates @ np.ones(rates.shape[1])
+    return sums
 
 
 def arrays(matrix: sparse.sparray) -> tuple[Ints, Indices, Floats]:
     rows = matrix.tocsr()
-    return rows.indptr.astype(np.int64), rows.indices.astype(np.uint32), rows.data
+    indices = rows.indices.astype(np.int32, copy=False).view(np.uint32)
+    return rows.indptr.astype(np.int64), indices, rows.data

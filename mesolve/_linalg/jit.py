@@ -1,8 +1,11 @@
 """The one compile policy for kernels."""
 
 import _signal as signal  # type: ignore[import-not-found]  # its wrapper costs 20 us a call
+import hashlib
 import threading
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -17,11 +20,48 @@ CHUNK = 1 << 25
 def kernel(function: Function) -> Function:
     """Compile on first call, and cache on disk.
 
-    numba checks a cache against the kernel's own file only, so a kernel calls no kernel of
-    another file. The one liberty taken with rounding is the fused multiply-add.
+    The one liberty taken with rounding is the fused multiply-add.
     """
-    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-    return cast(Function, _Uninterrupted(compiler(function)))
+    return _compiled(function, allocates=True)
+
+
+def borrowing(function: Function) -> Function:
+    """A kernel that makes no array, and so need not count references to those that it is given.
+
+    The counts are atomic, and cost more than a small kernel that is called for every state.
+    """
+    return _compiled(function, allocates=False)
+
+
+def _compiled(function: Function, allocates: bool) -> Function:
+    function.__qualname__ += _fingerprint(function)
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": allocates}
+    return cast(Function, _Uninterrupted(numba.njit(cache=True, **options)(function)))
+
+
+def inline(function: Function) -> Function:
+    """A part of a kernel. It rounds as NumPy does, so that a rate of 0 there is 0 here."""
+    compiler = numba.njit(forceinline=True, fastmath=False, error_model="numpy", _nrt=False)
+    return cast(Function, compiler(function))
+
+
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """A digest of the constants that a kernel can see, and of the files of its compiled parts.
+
+    numba files a kernel under its name, and checks it against the kernel's own file only.
+    """
+    digest = hashlib.sha256()
+    for name, value in function.__globals__.items():
+        if isinstance(value, int | float) and not name.startswith("__"):
+            digest.update(repr(value).encode())
+        elif part := getattr(value, "py_func", None) or getattr(value, "_defn", None):
+            digest.update(_source(part.__code__.co_filename))
+    return "_" + digest.hexdigest()[:12]
+
+
+@cache
+def _source(path: str) -> bytes:
+    return hashlib.sha256(Path(path).read_bytes()).digest() if Path(path).is_file() else b""
 
 
 class _Uninterrupted:

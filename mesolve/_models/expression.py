@@ -29,6 +29,18 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
     "cos": np.cos,
 }
+
+
+def _power(base: Floats, exponent: Floats) -> Floats:
+    """Squares, cubes and fourth powers are products, as in the kernels, where pow is slow."""
+    if np.ndim(exponent):
+        small = [exponent == n for n in (2, 3, 4)]
+        return np.select(small, [_power(base, np.array(n)) for n in (2, 3, 4)], base**exponent)
+    if exponent in (2, 3, 4):
+        return base * base * (base if exponent == 3 else base * base if exponent == 4 else 1)
+    return np.power(base, exponent)
+
+
 OPERATIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
@@ -36,7 +48,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": np.divide,
     "//": np.floor_divide,
     "%": np.mod,
-    "**": np.power,
+    "**": _power,
     "neg": np.negative,
     "and": np.logical_and,
     "or": np.logical_or,
@@ -63,7 +75,18 @@ class Expression:
 
     @cached_property
     def names(self) -> frozenset[str]:
-        return frozenset(node.name for node in self.walk() if node.op == "name")
+        return frozenset([self.name] * (self.op == "name")).union(*(a.names for a in self.args))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.op, self.args, self.number, self.name))
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Without the hash, which differs from one process to the next."""
+        return Expression, (self.op, self.args, self.number, self.name)
 
     def evaluate(self, values: Mapping[str, ArrayLike]) -> Floats:
         """Evaluate elementwise. The result may hold inf or NaN: the caller knows whom to blame."""
@@ -75,6 +98,24 @@ class Expression:
 
     def bind(self, values: Mapping[str, float]) -> "Expression":
         """The same expression with these names replaced by numbers."""
-        if self.name in values:
-            return Expression("number", number=values[self.name])
-        return Expression(self.op, tuple(a.bind(values) for a in self.args), self.number, self.name)
+        if self.names.isdisjoint(values):
+            return self
+        if self.name:
+            return number(values[self.name])
+        return Expression(self.op, tuple(arg.bind(values) for arg in self.args))
+
+
+def number(value: float) -> Expression:
+    return Expression("number", number=float(value))
+
+
+def named(name: str) -> Expression:
+    return Expression("name", name=name)
+
+
+def call(op: str, *args: Expression | float) -> Expression:
+    """An operation on expressions or numbers."""
+    return Expression(op, tuple(a if isinstance(a, Expression) else number(a) for a in args))
+
+
+ZERO, ONE = number(0), number(1)

@@ -1,55 +1,14 @@
-"""Models given as a matrix of rates."""
+"""The checks of a matrix of rates."""
 
-import dataclasses
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from mesolve._models.model import Model
-from mesolve._models.process import Process
 from mesolve._support.errors import ModelError
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class MatrixModel(Model):
-    """What `Model.from_matrix` returns. ``rates`` is kept as CSR, without its diagonal."""
-
-    rates: Any
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "rates", _off_diagonal(self.rates))
-        super().__post_init__()
-        size = self.rates.shape[0]
-        if self.jumps or list(self.start) != ["state"] or self.start["state"] >= size:
-            raise ModelError(
-                f"a matrix model has no jumps, and starts in a state from 0 to {size - 1}, "
-                f"not at {self.start}"
-            )
-
-    @cached_property
-    def _process(self) -> Process:
-        return dataclasses.replace(super()._process, matrix=self.rates)
-
-    def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, MatrixModel)
-            and (self.start, self.until) == (other.start, other.until)
-            and self.rates.shape == other.rates.shape
-            and not (self.rates != other.rates).nnz
-        )
-
-    def __hash__(self) -> int:
-        return hash((self.start, self.until, self.rates.shape))
-
-    def __repr__(self) -> str:
-        size, start = self.rates.shape[0], self.start["state"]
-        return f"Model.from_matrix(<{size} x {size}>, start={start}, until={self.until!r})"
-
-
-def _off_diagonal(rates: Any) -> sparse.csr_array:
+def off_diagonal(rates: Any) -> sparse.csr_array:
     try:
         given = rates if sparse.issparse(rates) else np.asarray(rates)
         if given.dtype.kind not in "biuf":

@@ -139,9 +139,45 @@ class Model(BaseModel):
         >>> ms.steady_state(ms.Model.from_matrix([[0, 1], [3, 0]])).marginal("state")
         array([0.75, 0.25])
         """
-        from mesolve._models.matrix import MatrixModel
-
         return MatrixModel(start={"state": start}, jumps=(), until=until, rates=rates)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MatrixModel(Model):
+    """What `Model.from_matrix` returns. ``rates`` is kept as CSR, without its diagonal."""
+
+    rates: Any
+
+    def __post_init__(self) -> None:
+        from mesolve._models.matrix import off_diagonal  # which loads SciPy
+
+        object.__setattr__(self, "rates", off_diagonal(self.rates))
+        super().__post_init__()
+        size = self.rates.shape[0]
+        if self.jumps or list(self.start) != ["state"] or self.start["state"] >= size:
+            raise ModelError(
+                f"a matrix model has no jumps, and starts in a state from 0 to {size - 1}, "
+                f"not at {self.start}"
+            )
+
+    @cached_property
+    def _process(self) -> Process:
+        return dataclasses.replace(super()._process, matrix=self.rates)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, MatrixModel)
+            and (self.start, self.until) == (other.start, other.until)
+            and self.rates.shape == other.rates.shape
+            and not (self.rates != other.rates).nnz
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.start, self.until, self.rates.shape))
+
+    def __repr__(self) -> str:
+        size, start = self.rates.shape[0], self.start["state"]
+        return f"Model.from_matrix(<{size} x {size}>, start={start}, until={self.until!r})"
 
 
 def _named(what: str, mapping: object) -> Mapping[str, Any]:

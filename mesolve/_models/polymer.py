@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -196,4 +197,8 @@ def _jump(polymer: Polymer | TwoSpeciesPolymer, change: tuple[int, int], rate: s
 def _lower(polymer: Polymer | TwoSpeciesPolymer, jumps: list[Jump], until: str) -> Process:
     start = (polymer.nucleus, polymer.nucleus)
     end = parse(until, VARIABLES, "until")
-    return Process(VARIABLES, start, tuple(jumps), _parameters(polymer), end)
+    process = Process(VARIABLES, start, tuple(jumps), _parameters(polymer), end)
+    with suppress(ModelError):
+        polymer._require_steady_state()
+        return dataclasses.replace(process, returns=True)
+    return process

@@ -1,16 +1,24 @@
 """The one form to which every model is lowered, for the general solvers and the sampler."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-from mesolve._models.expression import TIME, Expression
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mesolve._models.expression import TIME, ZERO, Expression, call
 from mesolve._models.parser import parse
-from mesolve._support.errors import ModelError
+from mesolve._support.arrays import Bools, Floats, Ints
+from mesolve._support.errors import MesolveError, ModelError, TooLargeError
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+FASTEST = 1e100  # the largest rate: products of a few must not leave the floats
+LARGEST = 2**53  # counts are evaluated as floats, which are whole up to here
 
 
 @dataclass(frozen=True)
@@ -25,13 +33,20 @@ class Jump:
     label: str  # names the jump in messages
     fan: Expression | None = None
 
+    @property
+    def total_rate(self) -> Expression:
+        if self.fan is None:
+            return self.rate
+        return call("*", self.rate, call("max", call("-", self.fan, 1), 0))
+
 
 @dataclass(frozen=True, eq=False)
 class Process:
     """A jump process on non-negative integers, which ends in any state that meets ``until``.
 
     With ``matrix`` there is one variable and no ``jumps``: ``matrix[i, j]`` is the rate from i
-    to j, with nothing on the diagonal and no stored zeros.
+    to j, with nothing on the diagonal and no stored zeros. With ``returns``, the model's own
+    theory has proven that its mean lifetime is finite.
     """
 
     variables: tuple[str, ...]
@@ -40,6 +55,7 @@ class Process:
     parameters: Mapping[str, float]
     until: Expression | None = None
     matrix: "csr_array | None" = None
+    returns: bool = False
 
     @property
     def depends_on_time(self) -> bool:
@@ -70,7 +86,65 @@ class Process:
         return target
 
     def describe(self, state: Iterable[int]) -> str:
-        return ", ".join(f"{n} = {v}" for n, v in zip(self.variables, state, strict=True))
+        return ", ".join(f"{n} = {int(v)}" for n, v in zip(self.variables, state, strict=True))
+
+    @cached_property
+    def changes(self) -> Ints:
+        """A row for each jump."""
+        changes = np.array([jump.change for jump in self.jumps], np.int64)
+        return changes.reshape(len(self.jumps), len(self.variables))
+
+    def columns(self, states: Ints | Floats) -> dict[str, Any]:
+        """The values of the names in an expression, for states given as rows."""
+        return {**self.parameters, **dict(zip(self.variables, states.T, strict=True))}
+
+    def meets(self, condition: Expression | None, states: Ints | Floats) -> Bools:
+        return np.broadcast_to((condition or ZERO).evaluate(self.columns(states)) != 0, len(states))
+
+    def rates(self, states: Ints | Floats, time: ArrayLike = 0.0) -> Floats:
+        """A row for each state, with 0 for a rate that is invalid there. A fan's is its total."""
+        values, rates = (
+            {**self.columns(states), TIME: time},
+            np.empty(self.changes.shape[:1] + states.shape[:1]),
+        )
+        for row, jump in zip(rates, self.jumps, strict=True):
+            row[:] = jump.total_rate.evaluate(values)
+            for column, step in zip(states.T, jump.change, strict=True):
+                if step < 0:
+                    row[column < -step] = 0
+        return np.where(rates > 0, np.minimum(rates, FASTEST), 0.0).T
+
+    def bound(self) -> "Process":
+        """The same process, with numbers in place of its parameters."""
+        jumps = tuple(replace(j, rate=j.rate.bind(self.parameters)) for j in self.jumps)
+        return replace(self, jumps=jumps, until=self.until and self.until.bind(self.parameters))
+
+    def fault(self, state: Sequence[int], time: float | None = None) -> MesolveError:
+        """Why a solver or the sampler cannot leave this state."""
+        values = {**self.parameters, **dict(zip(self.variables, state, strict=True))}
+        where = self.describe(state) + ("" if time is None else f", t = {time:.6g}")
+        for jump in self.jumps:
+            rate = float(jump.rate.evaluate({TIME: time or 0.0, **values}))
+            if not 0 <= rate <= FASTEST:
+                hint = ". If that is rounding, write max(0, ...)" * (-1e-9 < rate < 0)
+                return ModelError(
+                    f"{jump.label} has the rate {rate:g} at {where}; a rate must be 0 or more, "
+                    f"and finite (at most {FASTEST:g}), in every state that can be reached{hint}"
+                )
+            for name, value, step in zip(self.variables, state, jump.change, strict=True):
+                if rate > 0 and value + step < 0:
+                    return ModelError(
+                        f"{jump.label} would make {name} negative at {where}, where its rate is "
+                        f"{rate:g}. Multiply the rate by ({name} >= {-step})"
+                    )
+        return CountError(
+            f"a count passes 2**53, the end of double precision, after {where}; count in larger "
+            "units"
+        )
+
+
+class CountError(TooLargeError, ModelError):
+    """A count has left the whole numbers that a float can hold."""
 
 
 class BaseModel(ABC):

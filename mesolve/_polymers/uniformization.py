@@ -10,8 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from mesolve._linalg.expm.poisson import trimmed_weights
 from mesolve._linalg.jit import CHUNK
-from mesolve._linalg.poisson import trimmed_weights
 from mesolve._polymers.band import Band
 from mesolve._polymers.cap_chain import Rates
 from mesolve._support.arrays import Floats

@@ -63,7 +63,7 @@ def steady_state(
         from mesolve._polymers.steady import solve_steady as shortcut
 
         return shortcut(polymer, budget)
-    from mesolve._chains.steady import solve_steady
+    from mesolve._chains.stationary.steady import solve_steady
 
     return solve_steady(process, budget)
 
@@ -104,7 +104,7 @@ def first_passage(
         from mesolve._polymers.lifetime import lifetime_law
 
         return PassageTime(lifetime_law(polymer, budget))
-    from mesolve._chains.passage import passage_law
+    from mesolve._chains.passage.law import passage_law
 
     return PassageTime(passage_law(process, target, budget))
 
@@ -151,7 +151,7 @@ def evolve(
 
         laws = shortcut(polymer, initial, distinct, budget)
     else:
-        from mesolve._chains.transient import solve_transient
+        from mesolve._chains.transient.runs import solve_transient
 
         laws = solve_transient(process, initial, distinct, budget)
     return Evolution(asked, [laws[i] for i in place])
@@ -188,7 +188,7 @@ def quasi_stationary(
         require_survivors(model)
         if shortcut:
             return solve_survivors(model, budget)
-    from mesolve._chains.survivors import solve_quasi_stationary
+    from mesolve._chains.stationary.survivors import solve_quasi_stationary
 
     return solve_quasi_stationary(process, budget)
 
@@ -278,6 +278,7 @@ def _initial(model: BaseModel, process: Process, start: object) -> Distribution:
         states, weights = start._law.joint()
         order = [start.variables.index(name) for name in variables]
         law, accuracy = Table(variables, states[:, order], weights, start.mass), start._accuracy
+        law.source = start._law
     else:
         hint = "; pick one time of it, as in start=evolution[-1]" * isinstance(start, Evolution)
         raise ModelError(

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from mesolve._models.expression import Expression
 from mesolve._models.parser import parse
@@ -57,6 +56,11 @@ class Distribution(Result):
         return float(self._law.mass)
 
     @property
+    def certified(self) -> bool:
+        """Whether ``error``, and the accuracy of each moment asked for so far, is proven."""
+        return super().certified and self._law.proven
+
+    @property
     def states(self) -> Ints:
         """The states of the joint law, a row each; computed when first asked for."""
         states = self._law.joint()[0].view()
@@ -93,8 +97,7 @@ class Distribution(Result):
 
     def probability(self, condition: str) -> float:
         """The probability of being alive in a state that meets the condition."""
-        values, weights = self._law.values(self._parse(condition))
-        return self.mass * min(float(np.sum(weights[values != 0])), 1.0)
+        return self.mass * min(self._law.probability(self._parse(condition)), 1.0)
 
     def plot(
         self, ax: "Axes | None" = None, variable: str | tuple[str, str] | None = None
@@ -124,10 +127,10 @@ class Distribution(Result):
         return parse(quantity, names, "the quantity").bind(self._parameters)
 
     def __repr__(self) -> str:
-        try:
-            facts = [f"mean {name} {self.mean(name):.6g}" for name in self.variables[:4]]
-        except MesolveError:
-            facts = [", ".join(self.variables)]
+        facts = list(self.variables[:4])
+        for i, name in enumerate(facts):
+            with suppress(MesolveError):
+                facts[i] = f"mean {name} {self._law.quick_mean(self._parse(name)):.6g}"
         if self.mass != 1:
             facts.append(f"mass {self.mass:.6g}")
         if self.decay_rate is not None:

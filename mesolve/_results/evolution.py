@@ -52,6 +52,11 @@ class Evolution(Result, Sequence[Distribution]):
         return self[0].variables
 
     @property
+    def certified(self) -> bool:
+        """Whether each of the distributions is."""
+        return all(distribution.certified for distribution in self)
+
+    @property
     def survival(self) -> Floats:
         """The probability of not having ended, at each time."""
         return np.array([distribution.mass for distribution in self])

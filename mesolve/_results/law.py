@@ -24,6 +24,8 @@ class Law(ABC):
     mass: float = 1.0
     missing: float = 0.0  # the weight that truncation may have left out
     budget: Budget = Budget()
+    proven: bool = True  # until it gives a moment whose error is an estimate
+    source: "Law | None" = None  # an earlier result of which this is a copy, as a start
 
     @abstractmethod
     def joint(self) -> tuple[Ints, Floats]:
@@ -42,10 +44,19 @@ class Law(ABC):
         states, weights = self.joint()
         return evaluate_on(quantity, dict(zip(self.variables, states.T, strict=True)), weights)
 
+    def probability(self, condition: Expression) -> float:
+        """The weight of the states that meet a condition."""
+        values, weights = self.values(condition)
+        return float(np.sum(weights[values != 0]))
+
     def mean(self, quantity: Expression) -> float:
         values, weights = self.values(quantity)
         self._require_resolved(np.abs(values), weights)
         return float(values @ weights / survivors(weights))
+
+    def quick_mean(self, quantity: Expression) -> float:
+        """For a summary: the mean, or an error if that would take long."""
+        return self.mean(quantity)
 
     def var(self, quantity: Expression) -> float:
         centred = Expression("-", (quantity, Expression("number", number=self.mean(quantity))))

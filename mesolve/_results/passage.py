@@ -39,9 +39,17 @@ class PassageLaw(ABC):
         With ``relative``, raise where the value has absolute accuracy only.
         """
 
+    def log_curve_above(self, curve: Curve, times: Floats, floor: float) -> Floats:
+        """The same, for a caller to whom all logarithms below ``floor`` are alike."""
+        return self.log_curve(curve, times, False)
+
     @abstractmethod
     def moment(self, order: int) -> float:
         """E[T**order] for order >= 1, given that arrival is certain."""
+
+    def variance(self) -> float:
+        """Given that the second moment is finite. A subclass may know it without subtraction."""
+        return self.moment(2) - self.moment(1) ** 2
 
 
 class PassageTime(Result):
@@ -109,14 +117,15 @@ class PassageTime(Result):
         reached = (times > 0) & (fractions < self.probability)
         # Each half is found from its own tail, which keeps it accurate there.
         early, late = reached & (fractions <= 0.5), reached & (fractions > 0.5)
-        scale = self._law.scale
-        times[early] = solve_increasing(
-            lambda t: self._log("cdf", t, relative=False), np.log(fractions[early]), scale
-        )
-        times[late] = solve_increasing(
-            lambda t: -self._log("sf", t, relative=False), -np.log1p(-fractions[late]), scale
-        )
+        times[early] = self._inverse("cdf", np.log(fractions[early]))
+        times[late] = self._inverse("sf", np.log1p(-fractions[late]))
         return times[()]
+
+    def _inverse(self, curve: Curve, levels: Floats) -> Floats:
+        sign, floor = 1 if curve == "cdf" else -1, levels.min(initial=0) - 1
+        return solve_increasing(
+            lambda t: sign * self._log(curve, t, floor=floor), sign * levels, self._law.scale
+        )
 
     def median(self) -> float:
         """The time by which half have arrived."""
@@ -136,7 +145,7 @@ class PassageTime(Result):
     def var(self) -> float:
         """The variance."""
         second = self.moment(2)
-        return second if math.isinf(second) else max(second - self.mean() ** 2, 0.0)
+        return second if math.isinf(second) else max(float(self._law.variance()), 0.0)
 
     def std(self) -> float:
         """The standard deviation."""
@@ -180,7 +189,9 @@ class PassageTime(Result):
             first, last = self._law.scale / 10, self._law.scale * 10
         return np.geomspace(first, last, points)
 
-    def _log(self, curve: Curve, t: ArrayLike, relative: bool = True) -> Any:
+    def _log(
+        self, curve: Curve, t: ArrayLike, relative: bool = True, floor: float | None = None
+    ) -> Any:
         times = float_array("t", t)
         at_infinity = {"pdf": 0.0, "cdf": self.probability, "sf": self._law.never}[curve]
         with np.errstate(divide="ignore"):
@@ -190,7 +201,10 @@ class PassageTime(Result):
         inside = (times >= 0) & np.isfinite(times)
         if inside.any():
             distinct, place = np.unique(times[inside], return_inverse=True)
-            result[inside] = self._law.log_curve(curve, distinct, relative)[place]
+            if floor is None:
+                result[inside] = self._law.log_curve(curve, distinct, relative)[place]
+            else:
+                result[inside] = self._law.log_curve_above(curve, distinct, floor)[place]
         return (result if curve == "pdf" else np.minimum(result, 0.0))[()]
 
     def __repr__(self) -> str:

@@ -46,9 +46,9 @@ class Budget:
 
 
 def _check(need: float, limit: float, keyword: str, unit: str, what: str, instead: str) -> None:
-    # fit tells the two limits apart by the keyword in this message.
     if not need <= limit:
         raise TooLargeError(
             f"{what} needs about {need:.2g} {unit}, over the limit {keyword}={limit:g} {unit}. "
-            f"Raise {keyword} or tol{instead and '; ' + instead}"
+            f"Raise {keyword} or tol{instead and '; ' + instead}",
+            limit=keyword,
         )

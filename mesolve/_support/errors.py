@@ -1,5 +1,8 @@
 """The errors. A message gives the cause, the offending value, and what to change."""
 
+import inspect
+import warnings
+
 
 class MesolveError(Exception):
     """The base of every error that mesolve raises on purpose.
@@ -43,7 +46,13 @@ class AccuracyError(MesolveError):
 
 
 class TooLargeError(MesolveError):
-    """The work would pass ``max_memory`` or ``max_work``.
+    """The work would pass a limit.
+
+    Attributes
+    ----------
+    limit : str or None
+        The keyword that would raise the limit: "max_memory", "max_work" or "max_events". It is
+        None where no keyword would help.
 
     Examples
     --------
@@ -53,3 +62,15 @@ class TooLargeError(MesolveError):
     """
 
     __module__ = "mesolve"
+
+    def __init__(self, *args: object, limit: str | None = None) -> None:
+        super().__init__(*args)
+        self.limit = limit
+
+
+def warn_unproven(message: str) -> None:
+    """Name the assumption on which an estimate rests, at the line of the user's call."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("mesolve."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

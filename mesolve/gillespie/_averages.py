@@ -100,7 +100,8 @@ class TimeAverage:
         if 8 * size > self._max_memory:
             raise TooLargeError(
                 f"the marginal of {name} needs {8 * size:.2g} bytes, over the limit "
-                f"max_memory={self._max_memory:g}. Raise max_memory; its mean can be had"
+                f"max_memory={self._max_memory:g}. Raise max_memory; its mean can be had",
+                limit="max_memory",
             )
         probabilities = np.zeros(size)
         for lowest, weights in self._histograms[name]:

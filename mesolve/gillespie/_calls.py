@@ -271,5 +271,6 @@ def _check_size(size: float, max_memory: float) -> None:
     if size > positive("max_memory", max_memory, allow_inf=True):
         raise TooLargeError(
             f"the samples need about {size:.2g} bytes, over the limit max_memory={max_memory:g} "
-            "bytes. Raise max_memory, or ask for fewer runs or times"
+            "bytes. Raise max_memory, or ask for fewer runs or times",
+            limit="max_memory",
         )

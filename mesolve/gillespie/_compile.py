@@ -12,7 +12,8 @@ import numba
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mesolve._linalg.jit import Function, kernel
+from mesolve._linalg.jit import Function, inline, kernel
+from mesolve._models.program import operate
 
 _lock = threading.Lock()
 _OWN_CODE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
@@ -21,12 +22,6 @@ _OWN_CODE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.
 # needs too many events; no jump is possible; an array must grow. Returning an Enum would run
 # Python code inside numba, which turns a pending Ctrl-C into a SystemError.
 PAUSED, DONE, FAULT, OVER_LIMIT, STUCK, FULL = range(6)
-
-
-def inline(function: Function) -> Function:
-    """A part of a kernel. It rounds as NumPy does, so that a rate of 0 there is 0 here."""
-    compiler = numba.njit(forceinline=True, fastmath=False, error_model="numpy")
-    return cast(Function, compiler(function))
 
 
 def _reserve(context: object, size: Any, dtype: Any) -> Any:
@@ -70,7 +65,7 @@ def _specialize(template: FunctionType, source: str) -> Callable[..., Any]:
     # numba files a kernel under its name and checks its own file only. With a digest in the name,
     # each structure has its own entry, and a change to a kernel's parts is noticed too.
     digest = hashlib.sha256(_OWN_CODE + source.encode()).hexdigest()[:24]
-    scope, defined = dict(template.__globals__), dict[str, Any]()
+    scope, defined = {**template.__globals__, "operate": operate}, dict[str, Any]()
     exec(source, scope, defined)
     for name, value in defined.items():
         if isinstance(value, FunctionType):

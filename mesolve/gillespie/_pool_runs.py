@@ -55,7 +55,8 @@ class Plan:
         if (size := 4 * 4 * 24 * pool.count) > room:  # four lists, which double and are copied
             raise TooLargeError(
                 f"{pool.count:.3g} polymers need about {size:.2g} bytes a run, over what "
-                f"max_memory leaves for each ({room:.2g}). Raise max_memory, or lower total"
+                f"max_memory leaves for each ({room:.2g}). Raise max_memory, or lower total",
+                limit="max_memory",
             )
         polymer = pool.polymer
         try:

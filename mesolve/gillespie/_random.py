@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from mesolve._linalg.jit import inline
 from mesolve._support.arrays import Floats
-from mesolve.gillespie._compile import inline
 
 Words = NDArray[np.uint64]  # a stream is four of them, and a key three
 

@@ -123,7 +123,8 @@ class _Path:
         if 2 * tally.nbytes > self.room:
             raise TooLargeError(
                 f"the histograms outgrow max_memory at {self.program.describe(self.state)}. "
-                "Raise max_memory, or check that the model has a steady state"
+                "Raise max_memory, or check that the model has a steady state",
+                limit="max_memory",
             )
         width = tally.shape[1]
         shifts = np.where(self.state < lowest, width, 0)

@@ -10,13 +10,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from mesolve._linalg.jit import CHUNK
-from mesolve._models.expression import COMPARISONS, OPERATIONS, Expression
+from mesolve._models.expression import ZERO, Expression
 from mesolve._models.process import Process
+from mesolve._models.program import compiled
 from mesolve._support.arrays import Floats
-from mesolve._support.errors import ModelError, TooLargeError
-
-LARGEST = 2.0**53  # counts are held as floats, which are whole up to here
-_NEVER = Expression("number")
 
 
 @dataclass(frozen=True)
@@ -32,31 +29,14 @@ class Program:
 
     def blame(self, state: Floats) -> NoReturn:
         """Say why a kernel could not leave this state."""
-        process = self.process
-        values = {**process.parameters, **dict(zip(process.variables, state, strict=True))}
-        where = self.describe(state)
-        for jump in process.jumps:
-            rate, after = float(jump.rate.evaluate(values)), state + jump.change
-            if not 0 <= rate < np.inf:
-                raise ModelError(
-                    f"the rate of {jump.label} is {rate:g} at {where}; it must be finite, 0 or more"
-                )
-            if rate and after.min() < 0:
-                name = process.variables[after.argmin()]
-                raise ModelError(
-                    f"{jump.label} would make {name} negative at {where}; make its rate 0 there, "
-                    f"as with the factor ({name} >= {-jump.change[after.argmin()]})"
-                )
-        raise TooLargeError(
-            f"the counts or the summed rates pass double precision at {where}; rescale the model"
-        )
+        raise self.process.fault(state.astype(np.int64).tolist())
 
 
 def translate(process: Process, target: Expression | None = None) -> Program:
     """Write ``fate`` and ``rates``, which the kernels in ``_walk`` describe."""
     constants: list[float] = []
     fate, rates = _Body(process, constants), _Body(process, constants)
-    arrived, ended = (fate.value(condition or _NEVER) for condition in (target, process.until))
+    arrived, ended = (fate.value(condition or ZERO) for condition in (target, process.until))
     fate.lines.append(f"return ARRIVED if {arrived} != 0 else ENDED if {ended} != 0 else ALIVE")
 
     rates.lines.append("total, valid = 0.0, True")
@@ -86,33 +66,22 @@ def translate(process: Process, target: Expression | None = None) -> Program:
 
 
 class _Body:
-    """The lines of a function: an assignment for each operation."""
+    """The lines of a function: an assignment for each instruction of its expressions."""
 
     def __init__(self, process: Process, constants: list[float]) -> None:
         self.process, self.constants = process, constants
         self.lines: list[str] = []
 
     def value(self, node: Expression) -> str:
-        if node.names.isdisjoint(self.process.variables):
-            self.constants.append(float(node.evaluate(self.process.parameters)))
-            return self._assign(f"p[{len(self.constants) - 1}]")
-        if node.op == "name":
-            return self._assign(f"x[{self.process.variables.index(node.name)}]")
-        if node.op == "**" and node.args[1].number in (2, 3, 4):  # far quicker than pow
-            return self._assign(" * ".join([self.value(node.args[0])] * int(node.args[1].number)))
-        args = [self.value(arg) for arg in node.args]
-        if node.op in ("+", "-", "*", "/"):
-            return self._assign(f" {node.op} ".join(args))
-        if node.op == "//":  # numba's floor_divide has 1 // 0.1 = 10, where NumPy's has 9
-            return self._assign("{0} // {1} if {1} != 0 else {0} / {1}".format(*args))
-        if node.op in COMPARISONS:
-            return self._assign(f"np.float64({f' {node.op} '.join(args)})")
-        return self._assign(f"np.float64(np.{OPERATIONS[node.op].__name__}({', '.join(args)}))")
-
-    def _assign(self, text: str) -> str:
-        name = f"v{len(self.lines)}"
-        self.lines.append(f"{name} = {text}")
-        return name
+        code = compiled((node,), self.process.variables)
+        names = [f"x[{i}]" for i in range(len(self.process.variables))]
+        for constant in code.constants:
+            names.append(f"p[{len(self.constants)}]")
+            self.constants.append(float(constant.evaluate(self.process.parameters)))
+        for op, a, b in code.instructions:
+            names.append(f"v{len(self.lines)}")
+            self.lines.append(f"{names[-1]} = operate({op}, {names[a]}, {names[b]})")
+        return names[int(code.results[0])]
 
     def define(self, signature: str) -> str:
         return "\n    ".join([f"def {signature}:", *self.lines])

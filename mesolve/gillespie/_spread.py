@@ -69,5 +69,6 @@ def _unwatched(fraction: float) -> None:
 def unfinished(max_events: int, where: str, instead: str) -> TooLargeError:
     return TooLargeError(
         f"a run is unfinished at the limit max_events={max_events:g}, at {where}. "
-        f"Raise max_events, or {instead}"
+        f"Raise max_events, or {instead}",
+        limit="max_events",
     )

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numba import carray
 
+from mesolve._linalg.jit import inline
+from mesolve._models.process import LARGEST
 from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve.gillespie._compile import (
     DONE,
@@ -17,11 +19,9 @@ from mesolve.gillespie._compile import (
     PAUSED,
     STUCK,
     copy,
-    inline,
     stack,
 )
 from mesolve.gillespie._random import Words, begin, choose, exponential, uniform
-from mesolve.gillespie._source import LARGEST
 
 ALIVE, ARRIVED, ENDED = range(3)
 

@@ -22,6 +22,43 @@ def gene(on=1.0, off=1.0, make=10.0, decay=1.0, until=None):
     return ms.Model(start={"g": 0, "x": 0}, jumps=jumps, until=until)
 
 
+def microtubule(growth, shrinkage, catastrophe, rescue):
+    """Two states, and a new start at the seed."""
+    jumps = [
+        ({"L": +1}, f"{growth} * (1 - s)"),
+        ({"L": -1}, f"{shrinkage} * s * (L > 0)"),
+        ({"s": +1}, f"{catastrophe} * (1 - s)"),
+        ({"s": -1}, f"s * ({rescue} + {shrinkage} * (L == 0))"),
+    ]
+    return ms.Model(start={"L": 0, "s": 0}, jumps=jumps)
+
+
+def toggle(height, ceiling=None):
+    jumps = []
+    for own, other in ("xy", "yx"):
+        room = f" * ({own} < {ceiling})" if ceiling else ""
+        rate = f"{height} / (1 + ({other} / {0.3 * height}) ** 4){room}"
+        jumps += [({own: 1}, rate), ({own: -1}, own)]
+    return ms.Model(start={"x": height, "y": 0}, jumps=jumps)
+
+
+def occupation(up, down, top):
+    """The time that a birth-death chain from 1 spends at 1, ..., top before it reaches 0."""
+    times = [1 / mpmath.mpf(down(1))]
+    for x in range(1, top):
+        times.append(times[-1] * up(x) / down(x + 1))
+    return times
+
+
+def descent(up, down, start, top):
+    """The mean time that a birth-death chain takes from the start to 0."""
+    step = total = mpmath.mpf(0)
+    for x in range(top, 0, -1):
+        step = (1 + up(x) * step) / down(x)
+        total += step * (x <= start)
+    return total
+
+
 def distance(found, exact):
     """The summed difference between a marginal and a frozen SciPy law."""
     return np.abs(found - exact.pmf(np.arange(len(found)))).sum() + exact.sf(len(found) - 1)

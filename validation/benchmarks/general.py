@@ -8,8 +8,8 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply, splu
 
 import mesolve as ms
-from mesolve._linalg.balance import symmetrized
-from mesolve._linalg.factor import symmetric_solver
+from mesolve._linalg.solve.balance import symmetrized
+from mesolve._linalg.solve.direct import symmetric_solver
 from validation.benchmarks.measure import Row, measure
 
 # Two species, each made at a constant rate and decaying. At TIME their means are 786.9, and the

@@ -1,0 +1,199 @@
+"""The law of a first-passage time of any process, on a truncation that grows as it is needed."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mesolve._chains.passage.curves import ALIVE, ARRIVED, DENSITY, LEAKED, NEVER
+from mesolve._chains.passage.moments import passage_moment
+from mesolve._chains.passage.reduction import essential
+from mesolve._chains.passage.stages import Stages
+from mesolve._chains.space import search
+from mesolve._chains.space.states import StateSpace
+from mesolve._chains.space.truncation import SMALL, Truncation
+from mesolve._chains.wells import FIRST_LOOK
+from mesolve._models.expression import Expression
+from mesolve._models.process import Process
+from mesolve._results.passage import Curve, PassageLaw
+from mesolve._results.result import Accuracy
+from mesolve._support.arrays import Bools, Floats
+from mesolve._support.budget import Budget
+from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
+
+_FIRST = 100  # states: a fit asks for thousands of curves, most of them on small chains
+_UNDERFLOW = -746.0  # the log of a value that is 0 as a float
+_SPARE = 10 * SMALL  # states that may be held for relative accuracy, where absolute is promised
+_READINGS = {"pdf": [DENSITY], "cdf": [ARRIVED], "sf": [ALIVE, NEVER]}
+
+
+def passage_law(process: Process, target: Expression, budget: Budget) -> PassageLaw:
+    reduced = essential(process, target)
+    # A plain mistake in what is left out is still a mistake.
+    for chosen in dict.fromkeys([process, reduced]):
+        space = StateSpace(chosen, budget, target)
+        start = space.add(np.array([chosen.start]))
+        if space.status(start) >= search.ENDED:
+            return _Decided(bool(space.status(start) == search.ARRIVED))
+        truncation = Truncation(space, start)
+        truncation.explore(_FIRST)
+    return _Passage(Stages(truncation))
+
+
+class _Decided(PassageLaw):
+    """The start has arrived, or has ended."""
+
+    accuracy, scale = Accuracy("decided at the start", 0.0, True), 1.0
+
+    def __init__(self, arrived: bool) -> None:
+        self.probability = float(arrived)
+
+    def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
+        certain = curve == ("cdf" if self.probability else "sf")
+        return np.full(len(times), 0.0 if certain else -np.inf)
+
+    def moment(self, order: int) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True)
+class _Fate:
+    arrival: float
+    never: float  # above 0 only if that is proven
+    error: float = 0.0
+    doubtful: bool = False  # whether failure was neither found nor ruled out
+
+
+class _Passage(PassageLaw):
+    def __init__(self, stages: Stages) -> None:
+        self._stages, self._wells, self._ledger = stages, stages.wells, stages.ledger
+        self._aim, self._error = stages.ledger.budget.aim(), 0.0
+        self._moments: dict[int, float] = {}
+        first = stages.now
+        self.scale = 1 / (first.chain.out[first.places[first.start]] or 1)
+
+    @property
+    def accuracy(self) -> Accuracy:  # type: ignore[override]
+        ledger, fate = self._ledger, self._fate
+        method = ", ".join(["sparse", *(ledger.methods or ["graph analysis"])])
+        return Accuracy(method, max(self._error, fate.error), ledger.proven)
+
+    @property
+    def probability(self) -> float:  # type: ignore[override]
+        return self._fate.arrival
+
+    @property
+    def never(self) -> float:
+        return self._fate.never
+
+    def moment(self, order: int) -> float:
+        if order not in self._moments:
+            if not self._stages.whole() and self._wells.escape:
+                return math.inf
+            value, error = passage_moment(self._stages, order, self._fate.doubtful)
+            self._moments[order], self._error = value, max(self._error, error)
+        return self._moments[order]
+
+    def variance(self) -> float:
+        second = self.moment(2)
+        variance = second - self.moment(1) ** 2
+        # The error of the moments is a hundredth of what is promised, so little may cancel.
+        if variance > second / 30:
+            return variance
+        passage_moment(self._stages, 2, False, max(self._stages.now.variance() / second, 1e-30))
+        return self._stages.now.variance()
+
+    def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
+        values, resolved = self._curve(curve, times, -math.inf if relative else _UNDERFLOW)
+        for time in times[~resolved][:1]:
+            what = f"at t = {time:g} is too far out in the tail to have relative accuracy"
+            if relative:
+                raise AccuracyError(f"log{curve} {what}; {curve} itself can be had")
+            warn_unproven(f"{curve} {what}; it is right to tol")
+        return values
+
+    def log_curve_above(self, curve: Curve, times: Floats, floor: float) -> Floats:
+        return self._curve(curve, times, floor)[0]
+
+    def _curve(self, curve: Curve, times: Floats, floor: float) -> tuple[Floats, Bools]:
+        """The curve, and where it is right relative to itself or to exp(floor).
+
+        What has leaked by a time bounds the error then. Far out in a tail that can ask too much of
+        a large truncation, which is then accepted if it holds the wells and a smaller one agrees.
+        """
+        stages, aim, before = self._stages, math.log(self._aim), None
+        self._ledger.work = 0.0
+        while True:
+            stage = stages.now
+            if curve != "sf" and not stage.arrives and (not stage.leaks or self._fate.arrival == 0):
+                if not stage.leaks or not self._fate.error:
+                    return np.full(len(times), -np.inf), np.ones(len(times), bool)
+                if not stages.now.arrives:
+                    return np.full(len(times), -np.inf), np.full(len(times), floor > -math.inf)
+                continue
+            try:
+                values, resolved, error = stage.curves.at(_READINGS[curve], times, floor)
+                wanted = np.maximum(values - (curve == "pdf") * math.log(stage.curves.rate), floor)
+                leaked = np.full(len(times), -np.inf)
+                if stage.leaks:
+                    least = wanted.min() + aim - stage.slack
+                    leaked = stage.curves.at([LEAKED], times, least)[0] + stage.slack
+                unsure = (leaked > wanted + aim) & (times > 0)
+                if leaked[-1] <= aim:
+                    self._error = max(self._error, math.exp(leaked[-1]) + error)
+                    if not unsure.any():
+                        return values, resolved
+                    if before is not None and len(stage.chain) > SMALL:
+                        pair = (np.maximum(v[unsure], floor) for v in (before, values))
+                        if np.allclose(*pair, rtol=1e-13, atol=max(100 * self._aim, 1e-11)):
+                            self._ledger.proven = False
+                            return values, resolved
+                    before, fallback = values, (values, resolved & ~unsure)
+                if len(stage.chain) > FIRST_LOOK and stages.prepare():
+                    continue
+                spent = stage.discounted(float(times[unsure].max()))
+                flux = stage.log_flux(spent)
+                excess = (leaked - wanted)[unsure].max() - aim
+                stages.grow(flux - np.logaddexp.reduce(flux) + min(excess, 690))
+            except TooLargeError:
+                if before is None:
+                    raise
+                return fallback
+
+    @cached_property
+    def _fate(self) -> _Fate:
+        stages, aim = self._stages, math.log(self._aim)
+        stages.prepare()
+        while True:
+            stage, size = stages.now, len(stages.now.chain)
+            if not (stage.leaks or (stage.arrives and stage.fails)):
+                return _Fate(float(stage.arrives), float(not stage.arrives))
+            if stages.arrival_is_certain():
+                return _Fate(1.0, 0.0)
+            arrival, failure, leak = stage.log_fates
+            # A rare outcome is wanted to relative accuracy, as long as that is cheap.
+            rare = min(arrival, failure if stage.fails else 0.0) if size < _SPARE else 0.0
+            if leak <= aim + max(rare, -690) and (stage.arrives or size >= _SPARE):
+                return self._numerical_fate()
+            if leak <= aim and not stage.arrives and stages.seek_target():
+                continue
+            spent = stage.times(1)
+            stages.grow(stage.log_flux(spent) - aim - max(rare, -690))
+            stages.truncation.require_progress()
+
+    def _numerical_fate(self) -> _Fate:
+        stage = self._stages.now
+        arrival, failure, leak = np.exp(stage.log_fates)
+        error = leak + stage.factor.error
+        if not stage.fails:
+            if not stage.arrives:
+                raise AccuracyError(
+                    f"none of the {len(stage.chain):,} likeliest states meets the condition, so "
+                    "it may be out of reach. Check until"
+                )
+            return _Fate(1.0, 0.0, error, self._stages.may_fail)
+        total = arrival + failure
+        return _Fate(
+            arrival / total, max(failure / total, 1e-308), max(error, 1e-308 * stage.leaks)
+        )

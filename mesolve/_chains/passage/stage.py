@@ -1,0 +1,108 @@
+"""One truncation of a first passage: how it ends, and the moments of its time."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from mesolve._chains.passage.curves import Curves
+from mesolve._chains.space.chain import Chain
+from mesolve._linalg.expm.ledger import Ledger
+from mesolve._linalg.graph import leading_to, reachable
+from mesolve._linalg.solve.factor import GTH, Factor
+from mesolve._linalg.wide import Wide
+from mesolve._support.arrays import Floats
+
+_FAINT = -300.0
+
+
+class Stage:
+    """The chain, cut down to the ``places`` from which arrival is still possible.
+
+    ``hopes`` has, for each state of the frontier, the log of a bound on the chance of arriving
+    from it. The columns of ``sinks`` are the rates of arriving, of failing to, and of leaking.
+    """
+
+    def __init__(
+        self, chain: Chain, start: int, hopes: Floats, ledger: Ledger, exact: bool
+    ) -> None:
+        self.chain, self.hopes, self._ledger, self._exact = chain, hopes, ledger, exact
+        # However small a hope is, it is not none. The leak is then too large by the ``slack``.
+        self.slack = min(hopes.max(initial=-np.inf) - _FAINT, 0.0)
+        leak = chain.crossings @ np.where(hopes > -np.inf, np.exp(hopes.clip(_FAINT)), 0.0)
+        failing = chain.exit + chain.crossings @ -np.expm1(hopes)
+        self.hopeful = leading_to(chain.rates, chain.arrive + leak > 0)
+        self.reached = reachable(chain.rates, np.array([start]))
+        self.rates, live = chain.rates, self.hopeful.copy()
+        live[start] = True
+        if not live.all():
+            failing = failing + chain.rates @ (1.0 - live)
+            self.rates = chain.rates[live][:, live]
+        self.places, self.start = np.flatnonzero(live), int(live[:start].sum())
+        self.sinks = np.column_stack([chain.arrive, failing, leak])[live]
+        if not self.hopeful[start] and not self.sinks[self.start].any():
+            self.sinks[self.start, 1] = 1.0  # it stays for ever, which is as good as failing
+        self.arrives, self.fails, self.leaks = map(bool, self.sinks[self.reached[live]].any(axis=0))
+        self._times: list[Wide] = []
+
+    def __getstate__(self) -> dict[str, object]:
+        """Without the factors, which other libraries hold and which can be made again."""
+        return {name: value for name, value in vars(self).items() if name != "factor"}
+
+    @cached_property
+    def curves(self) -> Curves:
+        own = self.reached[self.places]
+        rates = self.rates if own.all() else self.rates[own][:, own]
+        states = (
+            self.chain.states[self.places[own]] if self.chain.space.process.matrix is None else None
+        )
+        return Curves(rates, self.sinks[own], states, int(own[: self.start].sum()), self._ledger)
+
+    @cached_property
+    def factor(self) -> Factor:
+        return Factor(self.rates, self.sinks.sum(axis=1), self._ledger.budget, self._exact)
+
+    @cached_property
+    def log_fates(self) -> Floats:
+        """The chances of arriving, of failing to and of leaking."""
+        return np.array([(self.times(1) * column).log_sum for column in self.sinks.T])
+
+    def times(self, order: int) -> Wide:
+        """For each state, the integral of order * t**(order - 1) times its probability."""
+        while len(self._times) < order:
+            last = self._times[-1] if self._times else np.eye(1, len(self.sinks), self.start)[0]
+            self._times.append(self.factor.solve(last) * (len(self._times) + 1.0))
+            self._ledger.methods[self.factor.method] = None
+            self._ledger.proven &= self.factor.method == GTH
+        return self._times[order - 1]
+
+    def moment(self, order: int) -> float:
+        return float(self.times(order).floats.sum())
+
+    def variance(self) -> float:
+        """With no difference of moments: each jump adds the square of what it does to the mean."""
+        means = self.factor.solve(np.ones(len(self.sinks)), left=False).floats
+        rates, sources = self.rates, np.repeat(means, np.diff(self.rates.indptr))
+        squares = rates.data * np.square(means[rates.indices] - sources)
+        spent = self.times(1).floats
+        inner = np.repeat(spent, np.diff(rates.indptr)) @ squares
+        return float(inner + spent @ (self.sinks.sum(axis=1) * np.square(means)))
+
+    def log_flux(self, times: Wide) -> Floats:
+        """To each state of the frontier, weighted by its hope."""
+        return self.chain.log_flux(self._spread(times)) + self.hopes
+
+    def log_visits(self, times: Wide) -> Floats:
+        with np.errstate(divide="ignore"):
+            return self._spread(times) + np.log(self.chain.out)
+
+    def discounted(self, time: float) -> Wide:
+        """The time spent in each state until about then."""
+        exit, budget = self.sinks.sum(axis=1) + 1 / time, self._ledger.budget
+        source = np.eye(1, len(exit), self.start)[0]
+        return Factor(self.rates, exit, budget, exact=False).solve(source, rough=True)
+
+    def _spread(self, times: Wide) -> Floats:
+        logs = np.full(len(self.chain), -math.inf)
+        logs[self.places] = times.log
+        return logs

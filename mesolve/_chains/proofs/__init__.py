@@ -1,0 +1,1 @@
+"""Invariants and drift conditions: the only source of verdicts."""

@@ -1,0 +1,215 @@
+"""The states that a proof is about, and the check of an inequality on all of them.
+
+`Region.proves` is the one step that has to be trusted. Whatever else looks for a proof may guess.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+from itertools import combinations, product
+
+import numpy as np
+
+from mesolve._chains.proofs.invariants import find_invariants
+from mesolve._chains.proofs.lattice import Lattice
+from mesolve._models.expression import TIME, Expression, call
+from mesolve._models.intervals import certain, possible
+from mesolve._models.polynomials import (
+    Cell,
+    Polynomial,
+    add,
+    at_most_zero,
+    constant,
+    enclosure,
+    multiply,
+)
+from mesolve._models.process import Process
+from mesolve._support.arrays import Bools, Floats, Ints
+
+FAR = 2.0**30  # where the search looks for how the rates behave in the limit
+_SWITCH, _MODES = 8, 64  # the most values of a switch, and of all switches together
+_CELLS = 150  # that one part of a region may be cut into, before its check is given up
+Claim = Callable[[int, Cell], bool]  # takes a mode, and a cell within it
+
+
+@dataclass(frozen=True)
+class WeightedSum:
+    """V = weights @ x + offsets[mode]. All are whole, so each step of V is exact."""
+
+    region: "Region"
+    weights: Floats
+    offsets: Floats  # the last is for states that have stopped, and are in no mode
+
+    def __call__(self, states: Ints | Floats) -> Floats:
+        return np.asarray(states @ self.weights + self.offsets[self.region.mode_of(states)])
+
+    @cached_property
+    def steps(self) -> Floats:
+        """The change of V, by mode and jump."""
+        switched = self.offsets[self.region.next_modes] - self.offsets[:-1, None]
+        return np.asarray(self.region.changes @ self.weights + switched)
+
+    def range(self, high: Floats) -> tuple[float, float]:
+        """Over the live states up to ``high``."""
+        used = self.weights != 0
+        ends = np.array([self.region.lower, high])[:, used] * self.weights[used]
+        offsets = self.offsets[:-1]
+        return ends.min(axis=0).sum() + offsets.min(), ends.max(axis=0).sum() + offsets.max()
+
+
+class Region:
+    """The live states that the invariants allow: in each mode of the switches, a box of counts."""
+
+    def __init__(
+        self,
+        process: Process,
+        starts: Ints,
+        target: Expression | None = None,
+        times: tuple[float, float] = (0.0, 0.0),
+    ) -> None:
+        self.process, self.starts, self.times = process.bound(), starts, times
+        stops = [stop.bind(process.parameters) for stop in (target, process.until) if stop]
+        self.stop = call("or", *stops) if len(stops) == 2 else stops[0] if stops else None
+        self.invariants = found = find_invariants(self.process, starts, self.stop)
+        self.lower, self.upper, self.bounded = found.lower, found.upper, np.isfinite(found.upper)
+        self.jumps = [j for j, on in zip(self.process.jumps, found.active, strict=True) if on]
+        self.changes = self.process.changes[found.active]
+        self.fans = np.array([bool(jump.fan) for jump in self.jumps], bool)
+        spans = self.upper - self.lower + 1
+        self._order = np.argsort(spans, kind="stable")
+        switches = np.zeros(len(spans), bool)
+        for i in self._order:
+            fits = spans[i] <= _SWITCH and spans[i] * spans[switches].prod() <= _MODES
+            switches[i] = fits and not self.changes[self.fans, i].any()
+        self.switches, self.counts = switches, ~switches
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        """For one start."""
+        return Lattice(self.starts[0], self.changes, self._order)
+
+    @cached_property
+    def modes(self) -> Floats:
+        """A row for each setting of the switches, with the counts at their least."""
+        ranges = zip(self.lower, np.where(self.switches, self.upper, self.lower), strict=True)
+        rows = np.array(list(product(*(np.arange(low, high + 1) for low, high in ranges))))
+        own = ~self.invariants.forms[:, self.counts].any(axis=1)
+        fits = (rows @ self.invariants.forms[own].T <= self.invariants.limits[own]).all(axis=1)
+        if len(self.starts) == 1:  # the switches have the first pivots, so they decide alone
+            fits &= (self.lattice.nearest(rows) == rows)[:, self.switches].all(axis=1)
+        return np.asarray(rows[fits])
+
+    def mode_of(self, states: Ints | Floats) -> Ints:
+        """Or the number of modes, for a state that is in none."""
+        modes = np.full(len(states), len(self.modes))
+        for index, mode in enumerate(self.modes[:, self.switches]):
+            modes[(states[:, self.switches] == mode).all(axis=1)] = index
+        return modes
+
+    @cached_property
+    def next_modes(self) -> Ints:
+        after = self.modes[:, None] + self.changes
+        return self.mode_of(after.reshape(-1, len(self.lower))).reshape(after.shape[:2])
+
+    def live(self, states: Ints | Floats) -> Bools:
+        return self.invariants.allow(states) & ~self.process.meets(self.stop, states)
+
+    def rates(self, states: Ints | Floats) -> Floats:
+        return self.process.rates(states, self.times[0])[:, self.invariants.active]
+
+    def samples(self, axes: Iterable[Iterable[float]]) -> Floats:
+        """The live states, in every mode, with these rows of values for the counts."""
+        rows = np.array(list(axes), float).reshape(-1, int(self.counts.sum()) or 1)
+        states = np.repeat(self.modes, len(rows), axis=0)
+        if self.counts.any():
+            states[:, self.counts] = np.tile(rows, (len(self.modes), 1))
+        states = states.clip(self.lower, self.upper)
+        return np.asarray(states[self.live(states)])
+
+    @cached_property
+    def far_samples(self) -> Floats:
+        """States in which some counts are as large as can be, and the others small."""
+        size, low = int(self.counts.sum()), self.lower[self.counts]
+        sizes = range(1, size + 1) if size <= 4 else (1, 2, size)
+        groups = [list(group) for n in sizes for group in combinations(range(size), n)]
+        # Counts that share a limit cannot all be at their largest.
+        spans, bounded = (self.upper - self.lower)[self.counts], self.bounded[self.counts]
+        tops = [np.where(bounded, np.floor(spans * share), FAR) for share in (1, 0.9, 0.3)]
+        rows = [
+            low + np.where(np.isin(range(size), group), top, small)
+            for group, top, small in product(groups, tops[: 1 + 2 * bounded.any()], (0, 2))
+        ]
+        return np.unique(self.samples(rows), axis=0)
+
+    def outside(self, radius: Floats) -> Iterator[tuple[int, Floats, Floats]]:
+        """Boxes, each with its mode, that cover the states with a count at its radius or beyond."""
+        for index, mode in enumerate(self.modes):
+            high = np.where(self.switches, mode, self.upper)
+            for i in np.flatnonzero(self.counts & (radius <= self.upper) & np.isfinite(radius)):
+                low = mode.copy()
+                low[i] = max(radius[i], low[i])
+                if (low <= high).all():
+                    yield index, low, high.copy()
+                high[i] = radius[i] - 1
+
+    def proves(self, claim: Claim, radius: Floats | None = None) -> bool:
+        """Whether a claim holds in all live states, or in those from a radius on.
+
+        A box on which it cannot be shown is cut in two, a limited number of times.
+        """
+        everywhere = (
+            (i, mode, np.where(self.switches, mode, self.upper))
+            for i, mode in enumerate(self.modes)
+        )
+        for mode, *box in everywhere if radius is None else self.outside(radius):
+            pending, tried = [box], 0
+            while pending:
+                low, high = pending.pop()
+                if self._settled(claim, mode, low, high):
+                    continue
+                if (tried := tried + 1) > _CELLS or not self._settled(claim, mode, low, low):
+                    return False
+                # A guard such as x > 0 switches at once; beyond that, ranges are geometric.
+                widths = (np.minimum(high, FAR * FAR) + 1) / (low + 1)
+                i = np.argmax(np.where((low == self.lower) & (high > low), np.inf, widths))
+                cut = min(math.isqrt(int((low[i] + 1) * min(high[i], FAR * FAR))), 16 * low[i])
+                cut = low[i] if low[i] == self.lower[i] else min(max(cut, low[i]), high[i] - 1)
+                beyond, within = low.copy(), high.copy()
+                beyond[i], within[i] = cut + 1, cut
+                pending += [[beyond, high], [low, within]]
+        return True
+
+    def at_most_zero(self, factors: Floats, rest: Polynomial, cell: Cell) -> bool:
+        """Whether ``rest``, plus each jump's rate times its factor, is nowhere positive."""
+        total = rest
+        for jump, factor in zip(self.jumps, factors, strict=True):
+            if factor and (rate := enclosure(jump.total_rate, cell)):
+                term = multiply(constant(factor), rate)
+                # No rate is negative, so a term that only helps may be left out.
+                if factor > 0 or all(high < math.inf for _, high in term.values()):
+                    total = add(total, term)
+        return at_most_zero(total, cell)
+
+    def powers(self, chosen: Bools, factors: Floats | float, power: Fraction | int) -> Polynomial:
+        """The sum of some counts' powers, each times its factor."""
+        names, factors = self.process.variables, np.broadcast_to(factors, len(chosen))
+        return {((names[i], power),): constant(factors[i])[()] for i in np.flatnonzero(chosen)}
+
+    def may_stop(self, cell: Cell) -> bool:
+        """Whether a jump from the cell may stop the process."""
+        for jump in self.jumps:
+            steps = zip(self.process.variables, jump.change, strict=True)
+            after = {name: (cell[name][0] + step, cell[name][1] + step) for name, step in steps}
+            if self.stop and (jump.fan or possible(self.stop, after)) and possible(jump.rate, cell):
+                return True
+        return False
+
+    def _settled(self, claim: Claim, mode: int, low: Floats, high: Floats) -> bool:
+        forms, limits = self.invariants.forms, self.invariants.limits
+        least = np.where(forms > 0, low, np.where(forms < 0, high, 0.0)) * forms
+        ranges = zip(low.tolist(), high.tolist(), strict=True)
+        cell = {TIME: self.times, **dict(zip(self.process.variables, ranges, strict=True))}
+        empty = np.any(least.sum(axis=1) > limits)
+        return bool(empty or claim(mode, cell) or certain(self.stop, cell))

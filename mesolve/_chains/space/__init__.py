@@ -1,0 +1,1 @@
+"""Finding and storing states, and the one policy of truncation."""

@@ -1,0 +1,127 @@
+"""A truncated chain: the rates among some states, and those that leave them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mesolve._chains.space.rows import by_range
+from mesolve._chains.space.search import ARRIVED, ENDED, Ids, Store
+from mesolve._chains.space.states import StateSpace
+from mesolve._linalg.graph import band_order, row_sums
+from mesolve._linalg.jit import kernel
+from mesolve._support.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Chain:
+    space: StateSpace
+    ids: Ids
+    states: Ints
+    rates: sparse.csr_array  # from row to column, with no diagonal
+    exit: Floats  # to states that have ended
+    arrive: Floats  # to the target
+    frontier: Ids  # the states that are one jump outside
+    crossings: sparse.csr_array  # the rates from each state to each of those
+
+    @staticmethod
+    def of(space: StateSpace, ids: Ids, for_solves: bool = True) -> "Chain":
+        """On these expanded states, in an order that suits linear solves, or else products."""
+        if space.process.matrix is None:
+            states = space.states(ids)
+            order = by_range(states, for_solves)
+            return Chain.ordered(space, ids.take(order), states.take(order, 0))
+        chain = Chain.ordered(space, np.sort(ids))
+        return Chain.ordered(space, chain.ids[band_order(chain.rates)]) if len(ids) else chain
+
+    @staticmethod
+    def ordered(space: StateSpace, ids: Ids, states: Ints | None = None) -> "Chain":
+        spans = space.store.spans.take(ids, 0)
+        inner, outer, stops, frontier = _assemble(space.store, ids, int(np.diff(spans).sum()))
+        rates = sparse.csr_array(inner, shape=(len(ids), len(ids)))
+        jumps = space.process.jumps
+        if len({jump.change for jump in jumps if not jump.fan}) < len(jumps):
+            rates.sum_duplicates()
+        crossings = sparse.csr_array(outer, shape=(len(ids), len(frontier)))
+        states = space.states(ids) if states is None else states
+        return Chain(space, ids, states, rates, stops[0], stops[1], frontier, crossings)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def whole(self) -> bool:
+        return not len(self.frontier)
+
+    @cached_property
+    def leak(self) -> Floats:
+        """Each state's rate of leaving the truncation."""
+        return row_sums(self.crossings)
+
+    @cached_property
+    def out(self) -> Floats:
+        return row_sums(self.rates) + self.exit + self.arrive + self.leak
+
+    def flux(self, weights: Floats) -> Floats:
+        """The boundary flux: what flows to each state of the frontier."""
+        flux: Floats = weights @ self.crossings
+        return flux
+
+    def log_flux(self, logs: Floats) -> Floats:
+        """The same in logarithms, for weights beyond the range of floats."""
+        crossings, flux = self.crossings, np.full(len(self.frontier), -np.inf)
+        terms = np.repeat(logs, np.diff(crossings.indptr)) + np.log(crossings.data)
+        np.logaddexp.at(flux, crossings.indices, terms)
+        return flux
+
+    def places(self, ids: Ids) -> Ints:
+        """Where these states stand in the chain, or -1."""
+        places = np.full(len(self.space), -1)
+        places[self.ids] = np.arange(len(self))
+        return places.take(ids)
+
+    def carried(self, ids: Ids, values: Floats) -> Floats:
+        """Values on other states, as values on these, with 0 for the new ones."""
+        everywhere = np.zeros(len(self.space))
+        everywhere[ids] = values
+        return everywhere.take(self.ids)
+
+
+Compressed = tuple[Floats, Ids, Ids]  # data, indices and pointers
+
+
+@kernel
+def _assemble(store: Store, ids: Ids, most: int) -> tuple[Compressed, Compressed, Floats, Ids]:
+    """Sort the jumps by where they end, in one pass: a large build spends its time on fresh memory.
+
+    Meanwhile a state's mark is its place in the chain from 1, or in the frontier from -1.
+    """
+    marks, ends, size = store.marks, store.ends, len(ids)
+    inner = np.empty(most), np.empty(most, np.int32), np.zeros(size + 1, np.int32)
+    outer = np.empty(most), np.empty(most, np.int32), np.zeros(size + 1, np.int32)
+    stops, frontier = np.zeros((2, size)), np.empty(most, np.int32)
+    within = crossing = known = 0
+    for row in range(size):
+        marks[ids[row]] = row + 1
+    for row in range(size):
+        for edge in range(store.spans[ids[row], 0], store.spans[ids[row], 1]):
+            end, rate = np.uint32(ends[edge]), store.rates[edge]
+            if marks[end] > 0:
+                inner[0][within], inner[1][within] = rate, marks[end] - 1
+                within += 1
+            elif store.status[end] >= ENDED:
+                stops[int(store.status[end] == ARRIVED), row] += rate
+            else:
+                if not marks[end]:
+                    frontier[known], marks[end] = end, -1 - known
+                    known += 1
+                outer[0][crossing], outer[1][crossing] = rate, -1 - marks[end]
+                crossing += 1
+        inner[2][row + 1], outer[2][row + 1] = within, crossing
+    for row in range(size):
+        marks[ids[row]] = 0
+    for row in range(known):
+        marks[frontier[row]] = 0
+    inside = inner[0][:within], inner[1][:within], inner[2]
+    return inside, (outer[0][:crossing], outer[1][:crossing], outer[2]), stops, frontier[:known]

@@ -1,0 +1,82 @@
+"""The deterministic rate equations, as a guide to where probability goes. They prove nothing."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mesolve._chains.proofs.region import Region
+from mesolve._models.process import Process
+from mesolve._support.arrays import Bools, Floats, Ints
+
+HUGE = 1e15  # a count at which a path has gone for good
+_STRIDE = 0.3  # the share of a count by which one step may change it
+_PATHS, _STEPS, _WELLS = 96, 120, 16
+
+
+def paths(
+    process: Process, states: Floats, moving: Bools, upper: Floats, begin: float = 0.0
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """Rough implicit steps from many states at once: the times, the states and the total rates.
+
+    ``moving`` has a row for each path, with the jumps that it takes into account.
+    """
+    count, width = states.shape
+    fans = np.array([bool(jump.fan) for jump in process.jumps], bool)
+    changes, eye = process.changes * (1.0 + fans[:, None]), np.eye(width)
+    times, spans, last = np.full(count, begin), np.zeros(count), np.zeros_like(states)
+    while True:
+        # Rates mean something at whole counts only, so they are interpolated between those.
+        base = np.minimum(np.floor(states), np.maximum(upper - 1, 0))
+        gaps = np.ceil((base + 1) * 1e-6)
+        points = base[:, None] + np.vstack([np.zeros(width), eye]) * gaps[:, None]
+        rates = process.rates(points.reshape(-1, width), np.repeat(times, width + 1))
+        rates = rates.reshape(count, width + 1, -1) * moving[:, None]
+        drifts = rates @ changes
+        slopes = ((drifts[:, 1:] - drifts[:, :1]) / gaps[:, :, None]).transpose(0, 2, 1)
+        drift = drifts[:, 0] + (slopes @ (states - base)[:, :, None])[:, :, 0]
+        total = rates[:, 0].sum(axis=1)
+        yield times, states, total
+        spans = np.where(spans > 0, spans, 1 / np.maximum(total, 1e-100))
+        with np.errstate(all="ignore"):
+            systems = eye - spans[:, None, None] * slopes
+            # Too long a step would converge on an unstable point, against the drift.
+            growth = 1 - np.linalg.det(systems)
+            stable = growth < 0.5
+            systems[~stable] = eye
+            steps = np.linalg.solve(systems, (spans[:, None] * drift)[:, :, None])[:, :, 0]
+            reach = np.abs(steps / (_STRIDE * states + 1)).max(axis=1)
+        taken = stable & (reach <= 2)
+        steps = np.where(taken[:, None], steps, 0.0)
+        turned = (steps * last).sum(axis=1) < 0  # as at a threshold that it cannot pass
+        times, states = times + spans * taken, (states + steps).clip(0, np.minimum(upper, HUGE))
+        factors = np.where(stable, 1 / np.fmax(np.fmax(reach, 4 * growth), 0.25), 0.25)
+        # Steps stay as long as a count, so that sliding along a threshold is not taken for rest.
+        factors = np.where(turned, np.where(np.abs(steps).max(axis=1) > 1, 0.25, 1), factors)
+        spans = np.minimum(spans * factors.clip(1e-3), 1e150)
+        last = np.where(taken[:, None], steps, last)
+
+
+def attractors(region: Region, upper: Floats) -> Ints:
+    """States where paths from all over a box come to rest: the likely places of wells."""
+    process, rng = region.process, np.random.default_rng(0)
+    tops = np.clip(upper - region.lower, 0, 1e7)
+    draws = np.expm1(rng.random((8 * _PATHS, len(tops))) * np.log1p(tops + 0.5))
+    faces = rng.random(draws.shape)  # an edge of the region can hold a well of its own
+    draws = np.where(faces < 0.2, 0, np.where(faces > 0.9, tops, draws))
+    starts = np.concatenate([region.starts[:1], region.lattice.nearest(region.lower + draws)])
+    starts = starts[region.live(starts)][:_PATHS]
+    # A slow switch has a well in each of its settings, so half of the paths leave it as it is.
+    switching = process.changes[:, region.switches].any(axis=1)
+    moving = ~(switching & (np.arange(len(starts)) % 2 == 1)[:, None])
+    recent: list[Floats] = []
+    for step, (_, states, _) in enumerate(paths(process, 1.0 * starts, moving, region.upper)):
+        recent = [*recent[-19:], states]
+        resting = (np.ptp(recent, axis=0) <= 3 + 1e-6 * states).all(axis=1)
+        if step >= _STEPS or (step >= _STEPS // 4 and resting.all()):
+            break
+    found = region.lattice.nearest(states[resting & (states <= np.minimum(upper, HUGE / 2)).all(axis=1)])
+    found, wells = found[region.live(found)], list[Ints]()
+    while len(found) and len(wells) < _WELLS:
+        wells.append(found[0])
+        found = found[(np.abs(found - found[0]) > np.sqrt(found[0]) * region.counts).any(axis=1)]
+    return np.array(wells, np.int64).reshape(-1, len(tops))

@@ -1,0 +1,54 @@
+"""Sorting the rows of an array of states."""
+
+import math
+
+import numpy as np
+
+from mesolve._linalg.jit import kernel
+from mesolve._support.arrays import Ints
+
+
+def lexicographic(states: Ints) -> Ints:
+    """The order that sorts distinct rows."""
+    return _order(_keys(states))
+
+
+def by_range(states: Ints, widest_first: bool) -> Ints:
+    """A lexicographic order that has the variables in the order of their ranges.
+
+    The widest first keeps jumps near the diagonal, for elimination. The widest last lists the
+    states in long lines, for vector instructions.
+    """
+    return _order(_keys(states, 1 - 2 * widest_first))
+
+
+def _order(keys: Ints) -> Ints:
+    if keys.max(initial=0) > 8 * len(keys):
+        return np.argsort(keys)
+    places = np.full(keys.max(initial=0) + 1, -1, np.int32)  # rows that fill a box need no sort
+    places[keys] = np.arange(len(keys), dtype=np.int32)
+    return places[places >= 0].astype(np.int64)
+
+
+def _keys(states: Ints, by_width: int = 0) -> Ints:
+    """Numbers that compare as the rows do, with the columns sorted by a multiple of their width."""
+    lows, highs = extent(states)
+    widths = [int(high - low) + 1 for low, high in zip(lows, highs, strict=True)]
+    columns = np.argsort(by_width * np.array(widths), kind="stable")
+    if math.prod(widths) >= 2**63:
+        return np.unique(states[:, columns], axis=0, return_inverse=True)[1].ravel()
+    strides = np.empty(len(widths), np.int64)
+    strides[columns] = [math.prod(widths[c] for c in columns[i + 1 :]) for i in range(len(widths))]
+    keys: Ints = states @ strides - lows @ strides  # which is right even if the terms wrap round
+    return keys
+
+
+@kernel
+def extent(states: Ints) -> tuple[Ints, Ints]:
+    """The least and greatest value of each variable; NumPy is slow along so short an axis."""
+    lows, highs = np.zeros(states.shape[1], np.int64), np.zeros(states.shape[1], np.int64)
+    for i in range(len(states)):
+        for v in range(len(lows)):
+            lows[v] = min(lows[v], states[i, v]) if i else states[i, v]
+            highs[v] = max(highs[v], states[i, v])
+    return lows, highs

@@ -1,0 +1,179 @@
+"""The one policy of truncation: which states a chain holds, and how that changes.
+
+A question says how much each state of the frontier adds to its error, and how much each state of
+the chain would add if it were left out. The truncation grows where the first is too much, and
+sheds the states where the second is negligible, so it follows the shape of the probability.
+"""
+
+import math
+
+import numpy as np
+
+from mesolve._chains.space.chain import Chain
+from mesolve._chains.space.rows import extent
+from mesolve._chains.space.search import EXPANDED, FAULTY, WALL, Ids
+from mesolve._chains.space.states import NONE, StateSpace
+from mesolve._linalg.graph import reachable
+from mesolve._support.arrays import Bools, Floats, Ints
+
+SMALL = 20_000  # states: below this a solve costs less than any care in choosing them
+_FEW_VALUES = 8  # a variable with no more is a switch, and adds no dimension
+_MARGIN = 10.0  # by which a growth aims below what is allowed, since its guesses are rough
+_SHEDDINGS = 4  # in a long-run question; then it only grows, and so must finish
+
+
+class Truncation:
+    """It always holds the ``starts`` that can be expanded, and the ``anchors``."""
+
+    def __init__(self, space: StateSpace, starts: Ids, for_solves: bool = True) -> None:
+        self.space, self.starts, self.anchors = space, starts, NONE
+        self._for_solves, self._sheddings, self._eagerness = for_solves, 0, 0.0
+        self._guessed = False
+        self._trend: list[tuple[int, float]] = []
+        self.chain: Chain
+
+    def explore(self, count: float) -> Chain:
+        """Hold the starts and the ``count`` states nearest to them; of a matrix, all."""
+        count = count if self.space.process.matrix is None else math.inf
+        return self._hold(self.space.spread(NONE, self.starts, count))
+
+    def exhaust(self, most: float) -> bool:
+        """Hold all that can be reached, if that is no more than ``most`` states and fits."""
+        most = min(most, self._room(self.chain))
+        if not self.chain.whole and most > len(self.chain):
+            ids = self.space.spread(NONE, self.starts, most)
+            if len(ids) < most:
+                self._hold(ids)
+        return self.chain.whole
+
+    def anchor(self, states: Ints) -> None:
+        """Hold these states from now on, whether or not the starts are known to reach them."""
+        ids = self.space.spread(np.unique(self.space.add(states)), NONE, 0)
+        self.anchors = np.union1d(self.anchors, ids)
+        self.include(ids)
+
+    def include(self, ids: Ids) -> None:
+        if len(new := ids[self.chain.places(ids) < 0]):
+            self._sheddings += _SHEDDINGS * bool(self._trend)  # a way between wells is to stay
+            self._hold(np.concatenate([self.chain.ids, new]))
+
+    def double(self) -> Chain:
+        """Grow evenly to twice the size, as extrapolation needs."""
+        chain = self.chain
+        seeds = chain.frontier[: len(chain)]
+        self._require_room(chain, 2 * len(chain))
+        self._grown(self.space.spread(chain.ids, seeds, len(chain) - len(seeds)), seeds)
+        return self.chain
+
+    def grow(self, excess: Floats, importance: Floats | None = None) -> Chain:
+        """For a question with no horizon. Both are logs, in units of the error that is allowed.
+
+        ``excess`` is what each state of the frontier adds to the error, and ``importance`` what
+        each of the chain would.
+        """
+        chain, error = self.chain, float(np.logaddexp.reduce(excess))
+        level = math.log(_MARGIN * len(excess))
+        kept, seeds, logs = chain.ids, chain.frontier, excess + level
+        if importance is not None and len(chain) > SMALL and self._sheddings < _SHEDDINGS:
+            needless = importance + level < -math.log(_MARGIN)
+            needless[self.held(self.starts)] = needless[self.held(self.anchors)] = False
+            if needless.mean() > 1 / _MARGIN:
+                kept, self._sheddings = kept[~needless], self._sheddings + 1
+        # A tail is at worst exponential, so the width grows with the logarithm of the error.
+        dimension, depth = self.dimension, math.log(1e3 / self.space.budget.aim())
+        factor = dimension + 1.0
+        if len(chain) > SMALL and error < depth / 1.5:
+            factor = min(factor, 1.1 * ((depth + math.log(_MARGIN)) / (depth - error)) ** dimension)
+        size = min(max(factor * len(kept), len(kept) + 200), self._room(chain))
+        self._require_room(chain, max(size, 1.1 * len(kept)))
+        if self._guessed:  # the guesses set the last size, and were too modest
+            self._eagerness = min(2 * self._eagerness + max(min(error, depth), 0) + 1, 300)
+        logs += self._eagerness
+        hot = logs >= min(0.0, logs.max())
+        weights = np.exp(np.clip(logs[hot], 0, 690))
+        self._grown(self.space.spread(kept, seeds[hot], size - len(kept), weights), seeds[hot])
+        self._guessed = len(self.chain) < 0.95 * size
+        self._trend.append((len(chain), error))
+        return self.chain
+
+    def follow(self, kept: Bools, rates: Floats, horizon: float, allowed: float) -> Ids:
+        """For a step in time: the kept states, and those that they may reach within ``horizon``.
+
+        ``rates`` are the chain's probabilities now, or at their largest. In all, about
+        ``allowed`` may get further.
+        """
+        chain, space = self.chain, self.space
+        inflow = rates * kept
+        flux = np.concatenate([(inflow @ chain.rates)[~kept], chain.flux(inflow)])
+        seeds = np.concatenate([chain.ids[~kept], chain.frontier])
+        weights = np.minimum(flux * horizon * (_MARGIN * np.count_nonzero(flux)), 1e300 * allowed)
+        hot, size = weights >= allowed, int(kept.sum())
+        count = min(self.dimension * size + 200, self._room(chain) - size)
+        self._require_room(chain, 1.1 * size)
+        ids = space.spread(chain.ids[kept], seeds[hot], count, weights[hot] / allowed, horizon)
+        self._require_expanded(seeds[hot][weights[hot] > _MARGIN**3 * allowed * len(weights)])
+        return ids
+
+    def move(self, ids: Ids) -> Chain:
+        """Hold these states, all of which the process can reach."""
+        return self._hold(ids)
+
+    def require_progress(self) -> None:
+        """Refuse an error that falls as a steady power of the number of states, too slowly."""
+        if len(self._trend) < 5 or self._trend[-1][0] < SMALL:
+            return
+        sizes, errors = np.array(self._trend[-5:]).T
+        powers = -np.diff(errors) / np.maximum(np.diff(np.log(sizes)), 1e-9)
+        if powers.min() > 0.3 and powers[-1] < 1.05 * powers.min() and powers.max() < 4:
+            states = sizes[-1] * math.exp(min(errors[-1] / powers[-1], 300))
+            what = (
+                f"an error that falls only as the power -{powers[-1]:.1f} of the number of states"
+            )
+            self.space.budget.check_memory(self._bytes(self.chain) * states, what)
+
+    def held(self, ids: Ids) -> Ints:
+        """The places of those of these states that the chain holds."""
+        places = self.chain.places(ids)
+        return places[places >= 0]
+
+    @property
+    def reached(self) -> Bools:
+        """The states that the starts reach within the chain."""
+        return reachable(self.chain.rates, self.held(self.starts))
+
+    @property
+    def dimension(self) -> int:
+        """The number of independent variables that range widely in the chain."""
+        lows, highs = extent(self.chain.states)
+        wide = self.space.process.changes[:, highs - lows >= _FEW_VALUES]
+        return max(int(np.linalg.matrix_rank(wide)) if wide.size else 0, 1)
+
+    def _grown(self, ids: Ids, seeds: Ids) -> None:
+        if not np.any(self.space.status(seeds) == EXPANDED):
+            self._require_expanded(seeds)
+        self._hold(ids)
+
+    def _hold(self, ids: Ids) -> Chain:
+        self._require_expanded(self.starts if self._for_solves or not len(ids) else NONE)
+        self.chain = chain = Chain.of(self.space, ids, self._for_solves)
+        faulty = self.space.status(chain.frontier) == FAULTY
+        if faulty.any() and len(self.anchors):  # a state that is out of reach has no fault
+            faulty &= chain.flux(1.0 * self.reached) > 0
+        self._require_expanded(chain.frontier[faulty])
+        return chain
+
+    def _require_expanded(self, ids: Ids) -> None:
+        for state in self.space.states(ids[np.isin(self.space.status(ids), (WALL, FAULTY))][:1]):
+            raise self.space.process.fault(state.tolist())
+
+    def _bytes(self, chain: Chain) -> float:
+        """For each state, while it is solved for; as measured."""
+        return 160 + 32 * chain.states.shape[1] + 70 * chain.rates.nnz / max(len(chain), 1)
+
+    def _room(self, chain: Chain) -> float:
+        return min(self.space.budget.max_memory / self._bytes(chain), 2**30)
+
+    def _require_room(self, chain: Chain, states: float) -> None:
+        what = f"a chain of more than {len(chain):,} states"
+        hint = "or limit the variables, if they grow without bound"
+        self.space.budget.check_memory(self._bytes(chain) * int(states), what, hint)

@@ -1,0 +1,1 @@
+"""Stationary and quasi-stationary distributions."""

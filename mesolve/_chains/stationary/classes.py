@@ -1,0 +1,82 @@
+"""The classes of a truncated chain in which the process stays for good, and a state in each."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+
+from mesolve._linalg.graph import classes, closed, greatest, leads_on, row_sums
+from mesolve._linalg.solve.balance import balance, normalized
+from mesolve._linalg.wide import Wide
+from mesolve._support.arrays import Bools, Floats
+
+_POOR = 100  # a state that is this much likelier than its class's pin takes over
+
+
+class Classes:
+    """Each ``lasting`` class has a pin, a likely state where it regenerates at the rate ``home``.
+
+    Ending at the pin, and starting there, changes no ratio of times. Truncation also cuts slivers
+    off a class, with no way back. They must not pass for classes, so one that leaks counts only if
+    it has an anchor, the likeliest state, or a fair size.
+    """
+
+    def __init__(
+        self, rates: sparse.csr_array, leak: Floats, anchored: Bools, guess: Floats
+    ) -> None:
+        self._rates, out = rates, row_sums(rates) + leak
+        self.labels = labels = classes(rates)
+        self.closed, sizes = closed(rates, labels, leak), np.bincount(labels)
+        self.guess = guess if guess.any() else _relaxed(rates, out)
+        self.lasting = self.closed if not leak.any() else np.ones(len(out), bool)
+        if len(sizes) > 1 and leak.any():
+            solid = sizes > max(1, sizes.max() / 100)
+            solid[labels[anchored | self.closed]] = solid[labels[np.argmax(self.guess)]] = True
+            self.lasting = solid[labels] & ~leads_on(rates, labels, solid[labels])
+        tops = np.flatnonzero(self.lasting & (self.guess == greatest(self.guess, labels)))
+        self.pins = tops[np.unique(labels[tops], return_index=True)[1]]
+        self.guess[self.pins] = np.maximum(self.guess[self.pins], 1e-100)
+        self.home = np.zeros(len(out))
+        self.home[self.pins] = np.where(out[self.pins] > 0, out[self.pins], out.max() or 1.0)
+
+    def balanced(self) -> Floats | None:
+        """The distribution within each class, if all have detailed balance."""
+        lasting, weights = self.lasting, np.zeros(len(self.lasting))
+        found = balance(self._rates if lasting.all() else self._rates[lasting][:, lasting])
+        if found is None:
+            return None
+        weights[lasting] = normalized(*found, self.labels[lasting])
+        return weights
+
+    def within(self, times: Wide) -> Floats:
+        """The distribution within each class, from the times between its regenerations."""
+        values = times.mantissas
+        if times.powers is not None:
+            powers = np.where(values > 0, times.powers, -(2**40))
+            values = np.ldexp(values, (powers - greatest(powers, self.labels)).clip(-2000))
+        totals = np.bincount(self.labels, values)[self.labels]
+        return np.asarray(np.where(self.lasting, values, 0.0) / (totals + (totals == 0)))
+
+    def shortest(self, times: Wide) -> float:
+        """The log of a time that no class's cycle is shorter than."""
+        return float(greatest(times.log, self.labels)[self.pins[~self.closed[self.pins]]].min())
+
+    def poorly_pinned(self, times: Wide) -> bool:
+        tops = greatest(times.log, self.labels)[self.pins]
+        return bool(np.any(tops > times.log[self.pins] + math.log(_POOR)))
+
+
+def with_rebirth(rates: sparse.csr_array, exit: Floats, start: Floats) -> sparse.csr_array:
+    """The chain in which each end is followed by a new start."""
+    if not (ending := np.flatnonzero(exit * (start == 0))).size:
+        return rates
+    births = exit[ending], (ending, np.full(len(ending), np.argmax(start)))
+    return sparse.csr_array(rates + sparse.csr_array(births, shape=rates.shape))
+
+
+def _relaxed(rates: sparse.csr_array, out: Floats) -> Floats:
+    """Where some jumps take an even distribution, which is towards the likely states."""
+    guess, inverse, flows = np.ones(len(out)), 1 / (out + (out == 0)), rates.T
+    for _ in range(min(len(out) // 30, 50)):
+        guess = 0.1 * guess + 0.9 * (flows @ (guess * inverse))
+    return guess

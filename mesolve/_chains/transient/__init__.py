@@ -1,0 +1,1 @@
+"""Distributions in time, by the finite state projection."""

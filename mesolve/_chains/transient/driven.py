@@ -1,0 +1,275 @@
+"""Steps on one window, under rates that vary smoothly in time.
+
+Nearly every such rate is a function of the time multiplied by one of the state. The generator is
+then a sum of fixed matrices with scalar factors, and a step only samples the factors.
+"""
+
+import math
+from functools import cached_property, lru_cache
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+from scipy import sparse
+
+from mesolve._chains.space.chain import Chain
+from mesolve._chains.space.search import ENDED
+from mesolve._chains.transient.schedule import NODES, smooth_pieces, switch_times
+from mesolve._linalg.expm.ledger import Ledger, Outcome
+from mesolve._linalg.expm.poisson import ticks
+from mesolve._linalg.expm.varying import SUBSTEPS, Expansion, Generator, extrapolated
+from mesolve._linalg.solve.plan import BYTES, Levels, Plan
+from mesolve._models.expression import ONE, TIME, Expression, call
+from mesolve._models.process import FASTEST
+from mesolve._support.arrays import Bools, Floats
+
+EXPLICIT, IMPLICIT = "uniformization in Taylor series", "extrapolated implicit Euler steps"
+Term = tuple[Expression, Expression]  # a function of the time, and one of the state
+
+_TERMS = 8  # in one rate; more are not worth splitting
+_CHANGE = 4.0  # expected jumps by which a step's rates may stray from their first values
+_TICKS = 40  # in a step at the least, so that its series has room for those of the rates
+_OVERHEAD = 1e5  # updates that a step is worth before it has done anything
+_FRACTIONS = (1 - np.cos(np.pi * (np.arange(NODES) + 0.5) / NODES)) / 2
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(2 * _FRACTIONS - 1, NODES - 1))
+_TO_POWERS = np.transpose(
+    [
+        np.pad(Chebyshev.basis(n, [0, 1]).convert(kind=Polynomial).coef, (0, NODES - 1 - n))
+        for n in range(NODES)
+    ]
+)
+
+
+def ever(node: Expression) -> Expression:
+    """Zero only in states where the node is zero at all times."""
+    if TIME not in node.names:
+        return node
+    if node.op in ("/", "neg", "abs", "sqrt"):
+        return ever(node.args[0])
+    joins = {"*": "and", "and": "and", "+": "or", "-": "or", "or": "or", "min": "or", "max": "or"}
+    return call(joins[node.op], *map(ever, node.args)) if node.op in joins else ONE
+
+
+@lru_cache(maxsize=1024)
+def split(node: Expression) -> tuple[Term, ...] | None:
+    """The node as a sum of products, if it is one."""
+    if TIME not in node.names or node.names == {TIME}:
+        return ((node, ONE),) if TIME in node.names else ((ONE, node),)
+    if node.op not in ("+", "-", "neg", "*", "/"):
+        return None
+    if not (first := split(node.args[0])) or not (second := split(node.args[-1])):
+        return None
+    if node.op in ("+", "-", "neg"):
+        signed = second if node.op == "+" else tuple((f, call("neg", g)) for f, g in second)
+        return signed if node.op == "neg" else first + signed
+    if len(first) * len(second) > _TERMS or (node.op == "/" and len(second) > 1):
+        return None
+
+    def joined(a: Expression, b: Expression) -> Expression:
+        return a if b == ONE else b if a == ONE and node.op == "*" else call(node.op, a, b)
+
+    return tuple((joined(f, h), joined(g, k)) for f, g in first for h, k in second)
+
+
+class Driven:
+    """The sinks are the end and the leak. Rates that are invalid in unreached states count as 0."""
+
+    def __init__(self, chain: Chain, ledger: Ledger) -> None:
+        self._chain, self._ledger, self._process = chain, ledger, chain.space.process
+        self._columns = dict(zip(self._process.variables, chain.states.T * 1.0, strict=True))
+        store, size = chain.space.store, len(chain)
+        first, last = store.spans[chain.ids].T
+        edges = np.repeat(last - np.cumsum(last - first), last - first) + np.arange(
+            (last - first).sum()
+        )
+        sources, ends = np.repeat(np.arange(size), last - first), store.ends[edges]
+        places = chain.places(ends)
+        inner = places >= 0
+        self._picks = store.jumps[edges] * np.int64(size) + sources  # in a table by jump and state
+        self._inner, self._outer = self._picks[inner], self._picks[~inner]
+        self._pattern = (
+            places[inner].astype(np.int32),
+            np.append(0, np.bincount(sources[inner], None, size).cumsum()).astype(np.int32),
+        )
+        self._sinks = 2 * sources[~inner] + (store.status[ends[~inner]] < ENDED)
+        self._blocked = np.ones(
+            (len(self._process.jumps), size), bool
+        )  # would make a count negative
+        self._blocked.flat[self._picks] = False
+        self._factors, self._parts, self._span = [ONE], list[Generator](), math.inf
+        self._split()
+
+    def advance(self, weights: Floats, begin: float, end: float, loss: float) -> Outcome:
+        outcome = Outcome.of(weights, np.zeros(2))
+        self._ledger.proven = False
+        for time, stop in pairwise(self._pieces(begin, end).tolist()):
+            while time < stop and outcome.log_alive > -math.inf:
+                step, span = self._step(outcome.weights, time, stop - time, loss / (end - begin))
+                outcome, time = outcome.then(step), stop if span == stop - time else time + span
+        return outcome
+
+    def _split(self) -> None:
+        """Find the fixed matrices. Unless all are valid generators, rates go state by state."""
+        tables = {ONE: np.zeros(self._blocked.shape)}
+        for j, jump in enumerate(self._process.jumps):
+            if not (terms := split(jump.rate)):
+                return
+            for factor, part in terms:
+                table = tables.setdefault(factor, np.zeros(self._blocked.shape))
+                table[j] += part.evaluate(self._columns)
+        if all(
+            np.all((np.abs(t) <= FASTEST) & ~(self._blocked & (t != 0))) for t in tables.values()
+        ):
+            self._factors, self._tables = list(tables), np.array(list(tables.values()))
+            self._parts = [self._generator(table, prune=True) for table in self._tables]
+            self._signed = bool(self._tables.min() < 0)
+
+    def _pieces(self, begin: float, end: float) -> Floats:
+        rates = [jump.rate for jump in self._process.jumps if TIME in jump.rate.names]
+        # An error in a rate is one in the probabilities, for as long as it lasts.
+        least = self._ledger.step_error * 1e-4 / (end - begin)
+        if not self._parts:
+            cuts = switch_times(rates, self._columns, begin, end)
+            for rate in rates:
+                cuts = smooth_pieces(rate, self._columns, cuts, least)
+            return cuts
+        cuts = np.array([begin, end])
+        for factor, table in zip(self._factors[1:], self._tables[1:], strict=True):
+            cuts = smooth_pieces(factor, {}, cuts, least / (np.abs(table).max() or 1.0))
+        return cuts
+
+    def _step(
+        self, weights: Floats, time: float, left: float, losing: float
+    ) -> tuple[Outcome, float]:
+        ledger = self._ledger
+        while True:
+            span = min(left, self._span)
+            samples, suspect = self._samples(weights, time, span)
+            expansion, factors, misfit = self._polynomials(samples)
+            sizes = np.abs(expansion.outs[1:]).max(axis=1)
+            change = span * float(sizes @ np.abs(factors[:, 1:]).sum(axis=1))
+            values = np.polynomial.polynomial.polyval(_FRACTIONS[:: NODES // 2], factors.T)
+            fastest = float((expansion.outs[0] + values.T @ expansion.outs[1:]).max())
+            clock = max(fastest, _TICKS / span)
+            ledger.reach = max(ledger.reach, 256 / max(clock, _TICKS / left))
+            share = min(math.sqrt(_CHANGE / (change or 1e-300)), 20_000 / (clock * span))
+            pace = (ticks(clock * span * share) * expansion.cost + _OVERHEAD) / (span * share)
+            if found := self._implicit(weights, time, left, pace):
+                return found
+            self._span = span * min(0.9 * share, 4) if share < 1 or span < left else self._span
+            if share < 1 and time + self._span > time:
+                continue
+            loss = max(losing * span, 1e-300)
+            ledger.charge(ticks(clock * span, loss) * expansion.cost + _OVERHEAD, EXPLICIT)
+            states, sinks, error = expansion.advance(weights, span, clock, factors, loss)
+            if (alive := float(states.sum())) < 1e-3 and clock * span > 1:
+                self._span = span * min(5 / -math.log(alive or 1e-300), 0.7)
+                continue
+            if error > max(loss, 1e-16) and time + span / 4 > time:
+                self._span = span / 2
+                continue
+            if suspect:
+                self._samples(states, time, span)
+            ledger.reach += span / (16 if ledger.drifting else 1)
+            error += span * float(misfit @ np.abs(expansion.outs[1:]) @ weights)
+            return Outcome.of(states, sinks, error / (alive or 1.0), loss), span
+
+    def _implicit(
+        self, weights: Floats, time: float, left: float, pace: float
+    ) -> tuple[Outcome, float] | None:
+        """A step, if that is cheaper than explicit ones, which cost ``pace`` for each unit of time."""
+        ledger, substeps = self._ledger, sum(SUBSTEPS[:-1])
+        while True:
+            span = min(left, ledger.reach)
+            if pace * span < substeps * (_OVERHEAD + 50 * len(self._picks)) or not self._plan:
+                return None
+            cost = _OVERHEAD + 50 * len(self._picks) + self._plan.work + 10 * self._plan.fill
+            if pace * span < substeps * cost:
+                return None
+            suspect = self._samples(weights, time, span)[1]
+            states, sinks, error, used = extrapolated(
+                self._plan,
+                lambda s, h=span: self._at(time + s * h),
+                weights,
+                span,
+                ledger.step_error,  # type: ignore[misc]
+            )
+            ledger.charge(cost * sum(SUBSTEPS[:used]), IMPLICIT)
+            alive = float(states.sum())
+            if not (error <= ledger.step_error and alive > 0.03):
+                ledger.reach, ledger.drifting = span / 3, True
+                continue
+            if suspect:
+                self._samples(states, time, span)
+            if span == ledger.reach:
+                ledger.reach *= (
+                    4 if used < len(SUBSTEPS) - 2 else 1.3 if used < len(SUBSTEPS) else 1
+                )
+            return Outcome.of(states, sinks, error / alive), span
+
+    @cached_property
+    def _plan(self) -> Plan | None:
+        most = self._ledger.budget.max_memory / (2 * BYTES)
+        rates = self._generator(np.ones(self._blocked.shape))[0]
+        rates.sum_duplicates()
+        plan = Plan(Levels(rates), most)
+        return plan if plan.fill <= most else None
+
+    @cached_property
+    def _expansion(self) -> Expansion:
+        return Expansion(self._parts)
+
+    def _samples(self, weights: Floats, time: float, span: float) -> tuple[Floats, bool]:
+        """The factors at the nodes, or else the table of rates; and whether any rate is invalid."""
+        times = time + span * _FRACTIONS
+        if self._parts:
+            factors = np.array([factor.evaluate({TIME: times}) for factor in self._factors[1:]])
+            # 1 + sin(t) may touch zero from below in rounding.
+            valid = np.all((factors >= -1e-14) & (factors <= FASTEST))
+            if valid and not self._signed:
+                return factors.reshape(-1, NODES).T, False
+        tables = np.array([self._table(t) for t in times])
+        wrong = self._invalid(tables)
+        for node, _, state in np.argwhere(wrong & (weights > self._ledger.step_error))[:1]:
+            raise self._process.fault(self._chain.states[state].tolist(), times[node])
+        if self._parts and not wrong.any():
+            return factors.T, False
+        return np.where(wrong.any(axis=0), 0.0, tables), bool(wrong.any())
+
+    def _polynomials(self, samples: Floats) -> tuple[Expansion, Floats, Floats]:
+        """The matrices, their factors in powers of the share of the step, and the misfit of each."""
+        flat = samples.reshape(NODES, -1)
+        series = _TO_SERIES @ (flat - flat[0])
+        series[0] += flat[0]
+        # The last terms can be only rounding, since the piece was shown to need none of them.
+        noise = np.maximum(np.abs(series[-3:]).max(axis=0), 2e-16 * np.abs(flat).max(axis=0))
+        needed = np.logical_or.accumulate((np.abs(series) > 3 * noise)[::-1])[::-1]
+        needed[0] = True
+        powers = (_TO_POWERS @ (series * needed))[: needed.any(axis=1).sum()]
+        if samples.ndim == 2:
+            return self._expansion, np.ascontiguousarray(powers.T), noise
+        tables = [*powers.reshape(-1, *self._blocked.shape), 0 * samples[0]]
+        parts = [self._generator(table, prune=True) for table in tables]
+        return Expansion(parts), np.eye(len(parts))[1:], np.zeros(len(parts) - 1)
+
+    def _table(self, time: float) -> Floats:
+        values, size = {**self._columns, TIME: time}, len(self._chain)
+        return np.array(
+            [np.broadcast_to(j.rate.evaluate(values), size) for j in self._process.jumps]
+        )
+
+    def _invalid(self, tables: Floats) -> Bools:
+        noise = 1e-14 * np.abs(tables[np.isfinite(tables)]).max(initial=0)
+        return np.asarray(~((tables >= -noise) & (tables <= FASTEST * ~self._blocked)))
+
+    def _at(self, time: float) -> Generator:
+        table = self._table(time)
+        return self._generator(np.where((table > 0) & (table <= FASTEST), table, 0.0))
+
+    def _generator(self, table: Floats, prune: bool = False) -> Generator:
+        size = len(self._chain)
+        rates = sparse.csr_array((table.take(self._inner), *self._pattern), (size, size), copy=True)
+        if prune:
+            rates.eliminate_zeros()
+        sinks = np.bincount(self._sinks, table.take(self._outer), 2 * size).reshape(size, 2)
+        return rates, sinks.astype(np.float64, copy=False)

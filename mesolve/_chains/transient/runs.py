@@ -1,0 +1,194 @@
+"""The distribution of any process over time."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, reduce
+
+import numpy as np
+
+from mesolve._chains.passage.law import passage_law
+from mesolve._chains.projection import Ladder, Projection, Tail
+from mesolve._chains.proofs.growth import ORDER, Growth, find_growth
+from mesolve._chains.proofs.region import Region
+from mesolve._chains.transient.schedule import frozen, switch_times
+from mesolve._chains.transient.window import Snapshot, Window
+from mesolve._linalg.expm.ledger import Ledger, Outcome
+from mesolve._linalg.expm.propagator import UNIFORMIZATION
+from mesolve._models.expression import call, named, number
+from mesolve._models.process import Process
+from mesolve._results.distribution import Distribution
+from mesolve._results.law import Law
+from mesolve._results.result import Accuracy
+from mesolve._support.arrays import Floats, Ints
+from mesolve._support.budget import Budget
+from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
+from mesolve._support.progress import progress
+
+_LEVELS = np.append(1.2 ** np.arange(15), 16 * 4.0 ** np.arange(25))  # in units of the norm
+
+
+def solve_transient(
+    process: Process, initial: Distribution, times: Floats, budget: Budget
+) -> list[Distribution]:
+    """If much has ended, run again, so that the loss is small beside the survivors too."""
+    runs = _Runs(process, initial, times, budget)
+    laws = runs.rung(0)
+    with suppress(TooLargeError):
+        while (excess := max(law.missing - law.inherited for law in laws) / budget.tol) > 1:
+            depth = runs.deepest(
+                laws[0].depth + 1.5 + math.log10(min(excess, 1e300)), promised=True
+            )
+            if depth <= laws[0].depth:
+                break
+            laws = runs.rung(depth)
+    return [law.result() for law in laws]
+
+
+class _Moment(Projection):
+    """The distribution at one time. Of what is missing, ``inherited`` was so at the start."""
+
+    inherited: float
+    snapshot: Snapshot
+
+
+class _Runs(Ladder):
+    def __init__(
+        self, process: Process, initial: Distribution, times: Floats, budget: Budget
+    ) -> None:
+        super().__init__(process.bound(), budget, budget.aim(initial.error))
+        self._initial, self._times = initial, times
+
+    def rung(self, depth: int) -> list[_Moment]:  # type: ignore[override]
+        return super().rung(depth)  # type: ignore[return-value]
+
+    def solve(self, depth: int) -> list[Projection]:
+        ledger, start, initial = (
+            Ledger(self.budget, "the evolution"),
+            self._start(depth),
+            self._initial,
+        )
+        window = Window(self._first(start), ledger, self.allowed(depth), float(self._times[-1]))
+        snapshots, laws = list(self._run(window, ledger)), list[Projection]()
+        method = ", ".join(["sparse", *(ledger.methods or [UNIFORMIZATION])])
+        before = start.missing if isinstance(start, Projection) else initial.error
+        for index, now in enumerate(snapshots):
+            error = math.exp(now.log_lost) + now.error * math.exp(now.log_alive)
+            accuracy = Accuracy(
+                method, initial.error + initial.mass * error, initial.certified and now.proven
+            )
+            inherited = _beside(math.log(before) if before else -math.inf, now)
+            missing = _beside(now.log_lost, now) + inherited * isinstance(start, Projection)
+            law = _Moment(
+                self, (depth, index), now.states, now.weights, accuracy, missing, now.error
+            )
+            law.mass = initial.mass * math.exp(now.log_alive)
+            law.inherited = inherited * isinstance(start, Projection)
+            law.snapshot = replace(now, states=now.states[:0], weights=now.weights[:0])
+            laws.append(law)
+        if not depth:
+            self.work, self.dimension = ledger.work + window.overhead, window.dimension
+            self._largest = snapshots[-1].largest
+        return laws
+
+    def tail(self, law: Projection) -> Tail:
+        """By Markov's inequality, for the norm that the growth condition bounds."""
+        assert isinstance(law, _Moment)
+        region, growth, largest = self._region, self._growth, law.snapshot.largest
+        if not growth:
+            return Tail.guessed(law.joint()[0])
+        size, proven = 0.0 if largest is None else growth.weights @ largest, growth.proven
+        if isinstance(start := self._start(law.depth), Projection) and start.missing:
+            pairs = zip(growth.weights, self.process.variables, strict=True)
+            total = reduce(
+                lambda a, b: call("+", a, b), (call("*", w, named(n)) for w, n in pairs), number(0)
+            )
+            size = max(
+                size, start.tail.mean(call("**", total, ORDER), start.variables) ** (1 / ORDER)
+            )
+            proven &= start.tail.proven
+        levels = growth.norm(size, float(self._times[law.index])) * _LEVELS - growth.shift
+        return Tail(region.lower, region.upper, growth.weights, levels, _LEVELS**-ORDER, proven)
+
+    def confirms(self, law: Projection) -> bool:
+        """The passage law looks for wells, and has no underflow: it must have the same survival."""
+        assert isinstance(law, _Moment)
+        process, (states, _) = self.process, self._initial._law.joint()
+        if process.until and len(states) == 1 and not process.depends_on_time:
+            with suppress(TooLargeError, AccuracyError):
+                lifetime = passage_law(
+                    replace(process, start=tuple(states[0].tolist()), returns=False),
+                    process.until,
+                    self.budget,
+                )
+                found = lifetime.log_curve("sf", self._times[law.index : law.index + 1], True)[0]
+                return bool(
+                    abs(found - law.snapshot.log_alive)
+                    <= 1e4 * self.budget.tol * max(1, -found / 100)
+                )
+        warn_unproven(
+            "this moment over survivors is an estimate. They are fewer than what the truncation "
+            "has lost, and it assumes that the lost ones die no more slowly"
+        )
+        return True
+
+    def _start(self, depth: int) -> Law:
+        """The start, which is solved again too if it is an earlier result."""
+        source = self._initial._law.source
+        return source.at(depth) if isinstance(source, Projection) else self._initial._law
+
+    def _joint(self, start: Law) -> tuple[Ints, Floats]:
+        states, weights = start.joint()
+        return states[:, [start.variables.index(name) for name in self.process.variables]], weights
+
+    def _first(self, start: Law) -> Snapshot:
+        states, weights = self._joint(start)
+        ended = self.process.meets(self.process.until, states)
+        alive = ~ended & (weights > 0)
+        first = Outcome.of(weights[alive], weights[ended])
+        return Snapshot(states[alive], first.weights, first.log_alive)
+
+    @cached_property
+    def _region(self) -> Region:
+        start = self._start(0)
+        starts = self._joint(start)[0]
+        if isinstance(start, Projection) and start.missing:  # which may be anywhere in its box
+            order = [start.variables.index(name) for name in self.process.variables]
+            corners = np.minimum([start.tail.lower, start.tail.upper], 2**40)[:, order]
+            starts = np.vstack([starts, corners.astype(np.int64)])
+        return Region(self.process, starts, times=(0.0, float(self._times[-1])))
+
+    @cached_property
+    def _growth(self) -> Growth | None:
+        largest = self._region.starts[0] if self._largest is None else self._largest
+        return find_growth(self._region, 1.0 * largest) if self._times[-1] else None
+
+    def _run(self, window: Window, ledger: Ledger) -> Iterator[Snapshot]:
+        process, times = self.process, self._times
+        switches = switch_times([jump.rate for jump in process.jumps], {}, 0.0, float(times[-1]))
+        ledger.expect(1e6 * len(switches))
+        memory, switch = 0.0, 0.0
+        with progress("evolving", times[-1]) as advance:
+            for time in times:
+                while (began := window.time) < time and window.now.weights.any():
+                    if began >= switch:
+                        switch = switches[np.searchsorted(switches, began, "right")]
+                        middle = began + (switch - began) / 2
+                        jumps = tuple(
+                            replace(j, rate=frozen(j.rate, middle)) for j in process.jumps
+                        )
+                        piece = replace(process, jumps=jumps)
+                    window.step(piece, min(time, switch), switch)
+                    advance(window.time - began)
+                now, held = window.now, window.now.weights > 0
+                memory += 16.0 * held.sum() * (1 + len(process.variables))
+                self.budget.check_memory(memory, "the laws at all these times", "fewer can be had")
+                yield replace(now, states=now.states[held], weights=now.weights[held])
+
+
+def _beside(log_lost: float, now: Snapshot) -> float:
+    """A loss, as a share of the survivors."""
+    if log_lost == -math.inf:
+        return 0.0
+    return math.exp(min(max(log_lost - now.log_alive, -700), 700))

@@ -1,0 +1,222 @@
+"""One run in time, on a window of states that follows the probability.
+
+What leaks from the window or is dropped from it is counted, which gives the bound of the finite
+state projection.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mesolve._chains.space.chain import Chain
+from mesolve._chains.space.rows import extent
+from mesolve._chains.space.states import NONE, StateSpace
+from mesolve._chains.space.truncation import Truncation
+from mesolve._chains.transient.driven import Driven, ever
+from mesolve._chains.transient.forecast import require_reach
+from mesolve._linalg.expm import squaring
+from mesolve._linalg.expm.ledger import Ledger, Outcome
+from mesolve._linalg.expm.propagator import Propagator
+from mesolve._models.process import Process
+from mesolve._support.arrays import Floats, Ints
+
+_MOVE = 25  # updates for each jump of a window, to choose it and set it up
+_PYTHON = 1e6  # and for the window as a whole
+_WATCHED = 500  # states, from which on it is asked whether the run can be finished
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    states: Ints
+    weights: Floats  # over survivors
+    log_alive: float = 0.0
+    log_lost: float = -math.inf
+    error: float = 0.0  # estimated, over survivors
+    proven: bool = True
+    largest: Ints | None = None  # no count was larger where probability was lost
+
+
+class Window:
+    """In a run to the time ``last``, about the share ``allowed`` of the survivors may be lost."""
+
+    def __init__(self, first: Snapshot, ledger: Ledger, allowed: float, last: float) -> None:
+        self.now, self.time, self.dimension, self.overhead = first, 0.0, 1, 0.0
+        self._ledger, self._allowed, self._last = ledger, allowed, last
+        self._process: Process | None = None
+        self._span, self._boost, self._moves = math.inf, 100.0, 0
+        self._watched, self._checked = _WATCHED, 1e9
+
+    def step(self, process: Process, stop: float, switch: float) -> None:
+        """Try a step towards ``stop``. These rates hold until the time ``switch``."""
+        if not self._process or process.jumps != self._process.jumps:
+            self._open(process, switch)
+        elif self.time >= self._until:
+            self._move(switch)
+        chain, now = self._truncation.chain, self.now
+        end = min(stop, max(self._until, np.nextafter(self.time, stop)))
+        span, work = end - self.time, self._ledger.work
+        cut = self._share * min(span / self._span, 1) / 100
+        cut = max(min(cut, 1e-30) if len(chain) <= squaring.LARGEST else cut, 1e-300)
+        if isinstance(self._stepper, Driven):
+            outcome = self._stepper.advance(now.weights, self.time, end, cut)
+        else:
+            outcome = self._stepper.advance(now.weights, span, cut)
+        self._work += self._ledger.work - work
+        leak = outcome.log_sinks[1] - max(outcome.log_alive, math.log(self._share))
+        self._leaked += math.exp(min(leak, 700))
+        if self._leaked > self._share:
+            self._retreat(outcome, span, switch)
+            return
+        lost = np.logaddexp(outcome.log_sinks[1], outcome.log_cut)
+        self.time, self.now = (
+            end,
+            replace(
+                now,
+                weights=outcome.weights,
+                log_alive=now.log_alive + outcome.log_alive,
+                log_lost=np.logaddexp(now.log_lost, now.log_alive + lost),
+                error=now.error + outcome.error,
+                proven=self._ledger.proven,
+            ),
+        )
+
+    def _open(self, process: Process, switch: float) -> None:
+        """Start with other rates. A small finite chain is taken whole."""
+        self._process, self._ledger.reach, self._ledger.drifting = process, 0.0, False
+        weights = self._renumber(self.now.weights > 0)
+        if len(weights) <= squaring.LARGEST and self._truncation.exhaust(squaring.LARGEST + 1):
+            self._hold(self._truncation.starts, weights, switch)
+            return
+        self._hold(self._truncation.starts, weights, switch)
+        self._span = min(self._span, 30 / (self._truncation.chain.out.max() or 1e-300))
+        self._move(switch, adapt=False)
+
+    def _renumber(self, kept: np.ndarray) -> Floats:
+        """Start a new state space from these states, and give their weights."""
+        process, now = self._process, self.now
+        assert process
+        exists = [ever(jump.rate) for jump in process.jumps] if process.depends_on_time else None
+        space = StateSpace(process, self._ledger.budget, exists=exists)
+        if exists:
+            space.set_time(self.time)
+        self._truncation = Truncation(space, space.add(now.states[kept]), for_solves=False)
+        self._truncation.explore(0)
+        return now.weights[kept]
+
+    def _move(self, switch: float, adapt: bool = True, presence: Floats | None = None) -> None:
+        """Choose the window for the next stretch of time, and how long that is to be."""
+        truncation, weights = self._truncation, self.now.weights
+        if adapt:
+            self._adapt()
+        self._moves += 1
+        self.overhead += _MOVE * truncation.chain.rates.nnz + _PYTHON
+        self._span = min(self._span, switch - self.time)
+        if len(truncation.space) > 4 * len(weights) + 50_000 and presence is None:
+            ids, weights = truncation.chain.ids, self._renumber(weights >= 0)
+            truncation = self._truncation
+            weights = truncation.chain.carried(truncation.starts, weights)
+        ids, chain = truncation.chain.ids, truncation.chain
+        if chain.space.exists:
+            chain = self._at_busiest(weights)
+        presence = weights if presence is None else presence
+        # A state matters by the probability that passes through it.
+        passing = presence * (1 + chain.out * self._span)
+        kept = _significant(passing, self._share / self._boost)
+        if len(chain) <= squaring.LARGEST / 3:
+            kept[:] = True
+        new = truncation.follow(kept, presence, self._span, self._share / self._boost)
+        self._kept = int(kept.sum())
+        unchanged = len(new) > 0.8 * len(chain) and np.all(chain.places(new) >= 0)
+        if not unchanged:
+            truncation.move(new)
+        self._hold(ids, weights, switch, unchanged and not chain.space.exists)
+        self._watch(switch)
+
+    def _adapt(self) -> None:
+        """Lengthen the stretches until their margins cost as much as moving more often would."""
+        chain = self._truncation.chain
+        moving = _MOVE * chain.rates.nnz + _PYTHON
+        margin, wanted = math.log(len(chain) / self._kept), 0.1 + moving / (moving + self._work)
+        self._span *= min(max(wanted / max(margin, 1e-3), 0.6), 2 if margin > 0.1 else 4)
+        if self._leaked > self._share / 10:
+            self._boost = min(self._boost * 10, 1e12)
+        elif self._leaked < self._share / 1e3:
+            self._boost = max(self._boost / 2, 1.0)
+
+    def _retreat(self, outcome: Outcome, span: float, switch: float) -> None:
+        """Too much has leaked: try again, with more room where it did, or for a shorter time."""
+        excess = self._leaked / self._share
+        self._span = (
+            span / 2 if self._leaked > math.sqrt(self._share) or self._boost >= 1e12 else self._span
+        )
+        self._boost = min(self._boost * min(10 * excess, 1e3), 1e12)
+        self._move(switch, False, np.maximum(self.now.weights, outcome.weights))
+
+    def _hold(
+        self, ids: np.ndarray, weights: Floats, switch: float, unchanged: bool = False
+    ) -> None:
+        """Carry the weights over to the truncation's chain, and count what is dropped."""
+        chain, now = self._truncation.chain, self.now
+        with np.errstate(divide="ignore"):
+            dropped = now.log_alive + np.log(weights[chain.places(ids) < 0].sum())
+        reach = extent(chain.states)[1] + chain.space.process.changes.max(axis=0, initial=0)
+        self.now = replace(
+            now,
+            states=chain.states,
+            weights=chain.carried(ids, weights),
+            log_lost=np.logaddexp(now.log_lost, dropped),
+            largest=reach if now.largest is None else np.maximum(now.largest, reach),
+        )
+        small = chain.whole and (
+            len(chain) <= squaring.LARGEST or chain.space.process.matrix is not None
+        )
+        self._until, self._leaked, self._work = (
+            math.inf if small else self.time + self._span,
+            0.0,
+            0.0,
+        )
+        if self._until >= switch * (1 - 1e-9):
+            self._until = max(self._until, switch)
+        if not unchanged:
+            self._stepper: Driven | Propagator = (
+                Driven(chain, self._ledger)
+                if chain.space.exists
+                else Propagator(
+                    chain.rates, np.column_stack([chain.exit, chain.leak]), self._ledger
+                )
+            )
+
+    @property
+    def _share(self) -> float:
+        """Of the loss, for this stretch: by its length, or as a term of a slowly growing series."""
+        share = max(min(self._span / self._last, 1.0), 0.1 / (20 + self._moves))
+        return max(self._allowed * share / 4, 1e-295)
+
+    def _at_busiest(self, weights: Floats) -> Chain:
+        """Guess the margin from the rates at the time when most is happening."""
+        truncation, chain = self._truncation, self._truncation.chain
+        times = self.time + self._span * np.linspace(0.02, 0.98, 9)
+        likely = chain.states[[np.argmax(weights)] * len(times)]
+        totals = chain.space.process.rates(likely, times).sum(axis=1)
+        chain.space.set_time(float(times[np.argmax(totals)]))
+        truncation.chain = Chain.ordered(
+            chain.space, chain.space.spread(chain.ids, NONE, 0), chain.states
+        )
+        return truncation.chain
+
+    def _watch(self, switch: float) -> None:
+        chain = self._truncation.chain
+        if len(chain) > self._watched or self._ledger.work > self._checked:
+            self._watched = max(self._watched, 2 * len(chain))
+            self._checked = max(self._checked, 4 * self._ledger.work)
+            require_reach(chain, self.now.weights, self.time, switch, self._allowed, self._ledger)
+        self.dimension = max(self.dimension, self._truncation.dimension)
+
+
+def _significant(values: Floats, allowed: float) -> np.ndarray:
+    """All but the smallest values, which sum to no more than is allowed."""
+    powers = np.where(values > 0, np.frexp(values)[1] + 1100, 0)
+    return np.asarray(
+        powers >= np.searchsorted(np.bincount(powers, values).cumsum(), allowed, "right")
+    )

@@ -1,0 +1,185 @@
+"""Where a chain can linger, and what that means for the error of a long-run answer.
+
+A truncation can lose little probability and still miss a well that holds most of the time. So it
+is made to hold every well: the core of a drift condition, or else the attractors of the mean
+drift. Then the time that follows a jump out of it can be bounded, or at least estimated.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mesolve._chains.proofs.escape import Escape, find_escape
+from mesolve._chains.proofs.invariants import endless
+from mesolve._chains.proofs.recurrence import Recurrence, find_recurrence
+from mesolve._chains.proofs.region import Region
+from mesolve._chains.space.mean_drift import attractors
+from mesolve._chains.space.truncation import Truncation
+from mesolve._linalg.solve.factor import GTH, Factor
+from mesolve._support.arrays import Floats, Ints
+from mesolve._support.errors import warn_unproven
+
+FIRST_LOOK = 2000  # states: small chains are cheap, so even a tiny leak is looked past
+# By the number of counts that range widely: the most states that are worth holding for a proof.
+_WHOLE, _CORE = (2**21, 2**21, 2**18, 2**18), (2**21, 2**21, 300_000, 20_000)
+_WAY = 300_000  # states that are searched for a way from one well to another
+_HELD = 0.25  # the least chance with which an anchor gets home before it leaks
+
+
+@dataclass(frozen=True)
+class Excursions:
+    """After a jump to the frontier, the time until the chain regenerates is at most cost * W.
+
+    That also holds for the time weighted by W. All but ``proven`` are logs.
+    """
+
+    cost: float
+    weights: Floats  # W on the frontier
+    proven: bool
+    # While some anchors leak too often for this to hold, the excess of each frontier state.
+    excess: Floats | None = None
+
+
+class Wells:
+    """The proofs about one process from its start, each sought when it is first needed."""
+
+    def __init__(self, truncation: Truncation) -> None:
+        self.truncation, self.space = truncation, truncation.space
+        self.process = self.space.process
+        self.assumed = False  # that some well cannot be reached
+        self._anchored = self._core = False
+        self.tilt = 0.0  # of W, in the last bound on excursions
+
+    @cached_property
+    def region(self) -> Region:
+        return Region(self.process, np.array([self.process.start]), self.space.target)
+
+    @cached_property
+    def recurrence(self) -> Recurrence | None:
+        return find_recurrence(self.region)
+
+    @cached_property
+    def escape(self) -> Escape | None:
+        return None if self.returns else find_escape(self.region, self.space)
+
+    @property
+    def returns(self) -> bool:
+        """Whether the chain is proven to be back in a finite set, or to stop, in finite mean time."""
+        return self.process.returns or bool(self.recurrence and self.recurrence.finite_mean)
+
+    @property
+    def complete(self) -> bool:
+        """Whether the truncation is proven to hold every well."""
+        return self._core and not self.assumed
+
+    def exhaust(self) -> bool:
+        """Hold the whole chain, if it is finite and small enough."""
+        chain = self.truncation.chain
+        if chain.whole:
+            return True
+        most, region = _WHOLE[self._dimension], self.region
+        if region.invariants.finite:  # a sum can cut a box down to a simplex
+            worthwhile = (
+                region.lattice.count(region.lower, region.upper) <= 4 * self._dimension * most
+            )
+        else:
+            unlimited = np.zeros(len(region.lower), bool)
+            worthwhile = not self.recurrence and not endless(
+                region.process, chain.states, unlimited
+            )
+        return worthwhile and self.truncation.exhaust(most)
+
+    def anchor(self) -> None:
+        """Make the truncation hold the wells."""
+        if not self._anchored and not self.truncation.chain.whole:
+            most = min(_CORE[self._dimension], self.space.budget.max_memory / 2000)
+            core = self.recurrence and self.recurrence.core(most)
+            self._anchored, self._core = True, core is not None
+            if core is None:
+                radius = self.recurrence.radius if self.recurrence else np.inf
+                core = attractors(self.region, np.minimum(self.region.upper, radius))
+            self.truncation.anchor(core)
+
+    def connect(self, source: Ints, goals: Ints) -> bool:
+        """Hold a way from a state to one of the goals, if there is one that the truncation lacks.
+
+        It is assumed that there is none where neither a way nor an invariant is found.
+        """
+        region = Region(self.process, source[None], self.space.target)
+        goals = goals[region.invariants.allow(goals) & region.lattice.holds(goals)]
+        first, size = int(self.space.add(source[None])[0]), len(self.truncation.chain)
+        for goal in goals[np.argsort(np.abs(goals - source).sum(axis=1))[:2]]:
+            way = self.space.toward(
+                first, lambda x, to=goal: np.hypot.reduce(1.0 * (x - to), 1, initial=0), _WAY
+            )  # type: ignore[misc]
+            if way is not None:
+                self.truncation.include(way)
+                if len(self.truncation.chain) > size:
+                    return True
+        self.assumed |= bool(len(goals))
+        return False
+
+    def warn(self, what: str) -> None:
+        """Name what an answer assumes, if anything."""
+        if self.assumed:
+            warn_unproven(
+                f"{what} is an estimate. It assumes that a region in which the process could stay "
+                "is out of reach: no way there was found, and no proof that there is none"
+            )
+        elif not self.returns:
+            warn_unproven(
+                f"{what} is an estimate. It assumes that the process comes back from all states "
+                "beyond those that were solved for, for which no proof was found"
+            )
+
+    def log_weights(self, states: Ints) -> Floats:
+        """log W, at a tilt that keeps it far from overflow within the truncation."""
+        if not self.recurrence:
+            return np.zeros(len(states))
+        return self.tilt * self.recurrence.height(states)
+
+    def excursions(self, factor: Factor, home: Floats, places: Ints | None = None) -> Excursions:
+        """For a factor of the chain that ends at the frontier, and at the rates ``home``.
+
+        Outside the core the drift condition bounds the time until the core is reached. From each
+        anchor there, the chain gets home with some chance, in a time that the factor gives.
+        ``places`` are those of the factor's states in the chain, if it lacks some.
+        """
+        truncation, chain, drift = self.truncation, self.truncation.chain, self.recurrence
+        own = np.arange(len(chain)) if places is None else places
+        anchored = np.zeros(len(chain), bool)
+        anchored[truncation.held(np.append(truncation.anchors, truncation.starts))] = True
+        anchored, outside = anchored[own], self.space.states(chain.frontier)
+        # Iteration is too slow to be run to the precision that a proof needs.
+        times = factor.times
+        proven = self.complete and drift is not None and drift.tilt > 0 and factor.method == GTH
+        self.tilt, weights, least = 0.0, np.zeros(len(outside)), times.log.max()
+        if proven and drift:
+            top = max(drift.height(outside).max(), drift.height(chain.states).max(), 1.0)
+            self.tilt = min(drift.tilt, 50 / top)
+            weights, rate = self.log_weights(outside), self.tilt * drift.margin
+            costs = (
+                np.exp(self.log_weights(chain.states)) + chain.crossings @ np.exp(weights) / rate
+            )
+            times, least = factor.solve(costs[own], left=False), -math.log(rate)
+        chances = factor.solve(home, left=False, rough=True).log[anchored]
+        held = chances > -np.inf
+        cost = np.logaddexp(
+            least, np.max(times.log[anchored][held] - chances[held], initial=-np.inf)
+        )
+        if chances.min() >= math.log(_HELD):
+            return Excursions(cost, weights, proven)
+        # The smaller an anchor's chance is, the further its leak has to fall.
+        loose, logs = np.zeros(len(own)), np.full(len(chain), -np.inf)
+        loose[anchored] = (chances < math.log(_HELD)) * np.exp(
+            -np.where(held, chances, -70).clip(-70)
+        )
+        logs[own] = factor.solve(loose / np.count_nonzero(loose), rough=True).log
+        return Excursions(cost, weights, proven and bool(held.all()), chain.log_flux(logs) + 3)
+
+    @cached_property
+    def _dimension(self) -> int:
+        counts = self.region.counts
+        return min(sum(int(counts[column]) for column, _ in self.region.lattice.basis), 3)

@@ -1,0 +1,1 @@
+"""The action of the exponential of a generator on a distribution."""

@@ -1,0 +1,117 @@
+"""A sparse matrix of flows, stored for vector instructions.
+
+The states are cut into slices of eight. Where they list a lattice line by line, one jump carries
+eight consecutive states into a slice, so that it needs one index and one vector operation.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from mesolve._linalg.graph import Indices, arrays
+from mesolve._linalg.jit import inline, kernel
+from mesolve._linalg.lanes import WIDTH, aligned, fused, load, splat, total
+from mesolve._support.arrays import Floats, Ints
+
+
+class Slices(NamedTuple):
+    """Slice s has the entries from ``starts[s]`` on. Each has a place to read, and eight values.
+
+    A vector has a slice of zeros at each end, so that no read falls outside it.
+    """
+
+    starts: Indices
+    places: Indices
+    values: Floats
+
+
+def stride(size: int) -> int:
+    """The length of a padded vector of so many states."""
+    return (-(-size // WIDTH) + 2) * WIDTH
+
+
+def padded(values: Floats, rows: int = 1) -> Floats:
+    """Padded vectors: the first holds the values, and the others are zero."""
+    vectors = aligned(rows, stride(len(values)))
+    vectors[0, WIDTH : WIDTH + len(values)] = values
+    return vectors
+
+
+def sliced(flows: sparse.csr_array, scale: float = 1.0) -> Slices:
+    """For the product ``x @ flows * scale``."""
+    rows = arrays(flows)
+    starts, places, owners = _entries(rows, stride(flows.shape[1]) // WIDTH)
+    values = aligned(WIDTH * len(places))
+    _scatter(rows, owners, scale, values)
+    return Slices(starts, places, values)
+
+
+def sliced_sinks(sinks: Floats, scale: float = 1.0) -> Slices:
+    """For the products with each column, which is given only the slices where it is not 0."""
+    columns = [padded(column * scale).reshape(-1, WIDTH) for column in sinks.T]
+    used = [np.flatnonzero(column.any(axis=1)) for column in columns]
+    starts = np.cumsum([0, *map(len, used)]).astype(np.uint32)
+    values = aligned(WIDTH * int(starts[-1]))
+    values[:] = np.concatenate([c[u] for c, u in zip(columns, used, strict=True)]).ravel()
+    return Slices(starts, WIDTH * np.concatenate(used).astype(np.uint32), values)
+
+
+@inline
+def inflow(matrix: Slices, x: Floats, index: int, already: Any) -> Any:
+    """What one slice has ``already``, and what flows into it."""
+    for entry in range(matrix.starts[index], matrix.starts[index + 1]):
+        already = fused(load(matrix.values, WIDTH * entry), load(x, matrix.places[entry]), already)
+    return already
+
+
+@inline
+def outflow(sinks: Slices, x: Floats, sink: int, low: int, high: int) -> float:
+    """What flows to a sink from the slices between ``low`` and ``high``."""
+    flow = splat(0.0)
+    for entry in range(sinks.starts[sink], sinks.starts[sink + 1]):
+        if WIDTH * low <= sinks.places[entry] < WIDTH * high:
+            flow = fused(load(sinks.values, WIDTH * entry), load(x, sinks.places[entry]), flow)
+    return total(flow)  # type: ignore[no-any-return]
+
+
+@kernel
+def _entries(rows: tuple[Ints, Indices, Floats], slices: int) -> tuple[Indices, Indices, Indices]:
+    """The starts, the places, and the entry that owns each edge."""
+    pointers, ends, _ = rows
+    owners, found = np.empty(len(ends), np.uint32), np.empty((len(ends) + 1, 3), np.uint32)
+    latest, starts = np.zeros(slices, np.uint32), np.zeros(slices + 1, np.uint32)
+    count, found[0, 0] = 1, 0  # an entry has its place, its slice and the one before it there
+    for source in range(len(pointers) - 1):
+        for edge in range(pointers[source], pointers[source + 1]):
+            index, place = ends[edge] // WIDTH + 1, source + WIDTH - ends[edge] % WIDTH
+            entry = latest[index]
+            # Sources come in order, so only recent entries can match.
+            while entry and found[entry, 0] != place and found[entry, 0] + 2 * WIDTH > place:
+                entry = found[entry, 2]
+            if found[entry, 0] != place:
+                entry = np.uint32(count)
+                found[entry, 0], found[entry, 1], found[entry, 2] = place, index, latest[index]
+                latest[index], count = entry, count + 1
+                starts[index + 1] += 1
+            owners[edge] = entry
+    for index in range(slices):
+        starts[index + 1] += starts[index]
+        latest[index] = starts[index]
+    places = np.empty(count - 1, np.uint32)
+    for new in range(1, count):
+        found[new, 2] = latest[found[new, 1]]
+        places[found[new, 2]] = found[new, 0]
+        latest[found[new, 1]] += 1
+    for edge in range(len(ends)):
+        owners[edge] = found[owners[edge], 2]
+    return starts, places, owners
+
+
+@kernel
+def _scatter(
+    rows: tuple[Ints, Indices, Floats], owners: Indices, scale: float, values: Floats
+) -> None:
+    _, ends, rates = rows
+    for edge in range(len(owners)):
+        values[WIDTH * np.int64(owners[edge]) + ends[edge] % WIDTH] += rates[edge] * scale

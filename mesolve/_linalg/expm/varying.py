@@ -1,0 +1,136 @@
+"""Steps under rates that vary in time: explicit where they are slow, implicit where stiff."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from mesolve._linalg.expm.poisson import trimmed_weights
+from mesolve._linalg.expm.slices import (
+    Slices,
+    inflow,
+    outflow,
+    padded,
+    sliced,
+    sliced_sinks,
+    stride,
+)
+from mesolve._linalg.expm.uniformization import SMALLEST
+from mesolve._linalg.graph import row_sums
+from mesolve._linalg.jit import kernel
+from mesolve._linalg.lanes import WIDTH, flush, fused, load, splat, store
+from mesolve._linalg.solve.gth import Elimination
+from mesolve._linalg.solve.plan import Plan
+from mesolve._support.arrays import Floats
+
+Generator = tuple[sparse.csr_array, Floats]  # the rates between states, and those into the sinks
+SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24)  # Bulirsch's, which magnify rounding the least
+
+
+class Expansion:
+    """Uniformization for Q(s) = Q[0] + sum over g of f[g](s) Q[g + 1], with polynomials f.
+
+    The Taylor series of exp(clock s) p(s) is a Poisson mixture of terms with
+
+        u[k + 1] = u[k] + (u[k] Q[0] + sum over g and l of f[g, l] (k)_l u[k - l] Q[g + 1] / n**l)
+                          / clock,
+
+    where s runs from 0 to 1, n is the mean number of ticks and (k)_l a falling factorial.
+    """
+
+    def __init__(self, parts: Sequence[Generator]) -> None:
+        size, count = parts[0][1].shape
+        self.outs = np.array([row_sums(rates) + sinks.sum(axis=1) for rates, sinks in parts])
+        gap = stride(size) - size
+        blocks = [
+            block
+            for (rates, _), out in zip(parts, self.outs, strict=True)
+            for block in (rates - sparse.diags_array(out), sparse.csr_array((gap, size)))
+        ]
+        self._matrix = sliced(sparse.vstack(blocks, "csr"))
+        stacked = [block for _, sinks in parts for block in (sinks, np.zeros((gap, count)))]
+        self._sinks = sliced_sinks(np.concatenate(stacked))
+        self.cost = len(self._matrix.places) + size * len(parts) + 100  # of a tick
+
+    def advance(
+        self, weights: Floats, span: float, clock: float, factors: Floats, loss: float
+    ) -> tuple[Floats, Floats, float]:
+        """The states and the sinks after the span, and an estimate of what the series left out."""
+        # The rates' own series make the terms grow in the far tail, so less of that is cut off.
+        mix = trimmed_weights(clock * span, max(loss * 1e-6, 1e-300))
+        history, stack = padded(weights, factors.shape[1] + 1), padded(weights, len(self.outs) + 1)
+        flows = np.zeros((len(mix), len(self._sinks.starts) - 1))
+        _terms(self._matrix, self._sinks, factors, clock, span, mix, history, stack, flows)
+        states = stack[-1, WIDTH : WIDTH + len(weights)]
+        later = np.append(np.cumsum(mix[::-1])[-2::-1], 0.0)
+        cut = 10 * mix[-1] * float(np.abs(history).sum(axis=1).max())
+        return states.clip(0), later @ flows, cut - 2 * float(states[states < 0].sum())
+
+
+def extrapolated(
+    plan: Plan, at: Callable[[float], Generator], weights: Floats, span: float, allowed: float
+) -> tuple[Floats, Floats, float, int]:
+    """Implicit Euler steps, ever finer, extrapolated until they agree within ``allowed``.
+
+    Each is a GTH elimination, so no slow rate is lost beside a fast one. ``at`` takes a fraction
+    of the span. Gives the states, the sinks, the error, and how many of ``SUBSTEPS`` were used.
+    """
+    table: list[Floats] = []
+    error = np.inf
+    for used, count in enumerate(SUBSTEPS, 1):
+        states, sunk = weights, np.zeros(1)
+        for step in range(1, count + 1):
+            rates, sinks = at(step / count)
+            spent = Elimination(plan, rates, sinks.sum(axis=1) + count / span).solve(states)
+            states, sunk = spent * (count / span), sunk + spent @ sinks
+        row = [np.append(states, sunk)]
+        for back, earlier in enumerate(table, 2):
+            row.append(row[-1] + (row[-1] - earlier) / (count / SUBSTEPS[used - back] - 1))
+        if used > 3:  # fewer samples of the rates could agree by chance
+            before, error = error, float(np.abs(row[-1] - table[-1]).sum())
+            if error <= allowed or not error < before:
+                break
+        table = row
+    return row[-1][: len(weights)].clip(0), row[-1][len(weights) :], error, used
+
+
+@kernel
+def _terms(
+    matrix: Slices,
+    sinks: Slices,
+    factors: Floats,
+    clock: float,
+    span: float,
+    mix: Floats,
+    history: Floats,
+    stack: Floats,
+    flows: Floats,
+) -> None:
+    """``history`` is a ring of terms. ``stack`` has what each Q multiplies, and then the sum."""
+    (groups, order), length = factors.shape, history.shape[1]
+    slices, scaled, rows = length // WIDTH - 1, np.empty(order), np.empty(order, np.int64)
+    for k in range(len(mix)):
+        for group in range(groups):
+            falling = 1.0
+            for back in range(min(order, k + 1)):
+                scaled[back], rows[back] = factors[group, back] * falling, (k - back) % len(history)
+                falling *= (k - back) / (clock * span)
+            for at in range(WIDTH, WIDTH * slices, WIDTH):
+                value = splat(0.0)
+                for back in range(min(order, k + 1)):
+                    value = fused(
+                        splat(scaled[back]), load(history, rows[back] * length + at), value
+                    )
+                store(stack, (group + 1) * length + at, value)
+        for sink in range(flows.shape[1]):
+            flows[k, sink] = outflow(sinks, stack, sink, 0, stack.size) / clock
+        following, mixed, tick = history[(k + 1) % len(history)], stack[-1], splat(1 / clock)
+        for index in range(1, slices):
+            at = WIDTH * index
+            here = load(stack, at)
+            moved = fused(inflow(matrix, stack, index, splat(0.0)), tick, here)
+            store(following, at, flush(moved, SMALLEST))
+            if mix[k]:
+                store(mixed, at, fused(here, splat(mix[k]), load(mixed, at)))
+        for at in range(0, length, WIDTH):
+            store(stack, at, load(following, at))

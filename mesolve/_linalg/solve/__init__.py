@@ -1,0 +1,1 @@
+"""Linear solves with the generator of a chain that ends."""

@@ -1,0 +1,46 @@
+"""Direct solvers from other libraries. They subtract, so `Factor` checks what they give."""
+
+import ctypes
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from mesolve._support.arrays import Floats
+
+
+def symmetric_solver(matrix: sparse.csc_array) -> tuple[Callable[[Floats], Floats], str]:
+    """Factor a positive definite matrix by CHOLMOD if it is installed, and else by SciPy."""
+    try:
+        from sksparse import cholmod
+    except ImportError:
+        return superlu(matrix), "SciPy"
+    indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    try:
+        whole = sparse.csc_matrix((matrix.data, *indices), shape=matrix.shape)
+        with _one_thread(cholmod.__file__):
+            return cholmod.cholesky(whole, ordering_method="amd"), "CHOLMOD"
+    except cholmod.CholmodError as error:
+        raise ArithmeticError from error
+
+
+@contextmanager
+def _one_thread(library: str) -> Iterator[None]:
+    """CHOLMOD starts four OpenMP threads for each small copy, which costs more than it gains."""
+    with ExitStack() as stack:
+        with suppress(OSError, AttributeError):  # built without OpenMP
+            openmp = ctypes.CDLL(library)
+            stack.callback(openmp.omp_set_max_active_levels, openmp.omp_get_max_active_levels())
+            openmp.omp_set_max_active_levels(0)
+        yield
+
+
+def superlu(matrix: sparse.csc_array) -> Callable[..., Floats]:
+    try:
+        options = {"SymmetricMode": True}
+        solve: Callable[..., Floats] = splu(matrix, "MMD_AT_PLUS_A", 0.0, options=options).solve
+    except RuntimeError as error:
+        raise ArithmeticError from error
+    return solve

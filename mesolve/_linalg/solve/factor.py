@@ -1,0 +1,221 @@
+"""Solves with A = diag(rates @ 1 + exit) - rates, by the method that suits the chain."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from mesolve._linalg.graph import Indices, arrays, row_sums
+from mesolve._linalg.jit import kernel
+from mesolve._linalg.solve.balance import balance, square_roots, symmetrized
+from mesolve._linalg.solve.direct import superlu, symmetric_solver
+from mesolve._linalg.solve.gth import Elimination
+from mesolve._linalg.solve.krylov import Krylov
+from mesolve._linalg.solve.plan import BYTES, Levels, Plan
+from mesolve._linalg.solve.wide_gth import SLOWDOWN, WideElimination
+from mesolve._linalg.wide import Wide
+from mesolve._support.arrays import Floats, Ints
+from mesolve._support.budget import Budget
+from mesolve._support.errors import TooLargeError
+
+# Takes b, whether to solve from the left, a tolerance and a guess.
+Solve = Callable[[Floats, bool, float, Floats | None], Floats]
+Candidate = tuple[str, Solve]
+
+GTH = "GTH elimination"
+AFFORDABLE = 1e10  # updates in GTH elimination
+_FREE = 3e7  # updates: so few that no other method is worth trying
+_MOST_JUMPS = 1e10  # before the end; with more, rounding could hide an error from a check
+_IN_RANGE = 1e200  # up to this many jumps, or units of time, no underflow can matter
+
+
+class Factor:
+    """Solves for non-negative right-hand sides, on a chain whose every state leads to an exit.
+
+    GTH elimination is exact to rounding. The other methods subtract, so each solve is refined and
+    checked, and one that fails is passed on, in the end to GTH. ``error`` is the largest relative
+    error that a check has left. With ``exact``, GTH is taken whenever it is affordable.
+    """
+
+    def __init__(
+        self,
+        rates: sparse.csr_array,
+        exit: Floats,
+        budget: Budget,
+        exact: bool = True,
+        labels: Ints | None = None,
+    ) -> None:
+        self._rates, self._exit, self._budget = rates, exit, budget
+        self._out, self._levels = row_sums(rates) + exit, Levels(rates, labels)
+        self.method, self.error = GTH, 0.0
+        self._untried = [Factor._iterative, Factor._symmetric, Factor._general]
+        width, size = self._levels.width, len(exit)
+        if size * width**2 <= _FREE or width <= 4 or (exact and self._affordable):
+            self._untried.clear()
+        self._next()
+
+    def solve(
+        self, b: Floats | Wide, left: bool = True, guess: Floats | None = None, rough: bool = False
+    ) -> Wide:
+        """The x with x A = b: the time spent in each state, from b. Or else with A x = b.
+
+        A ``rough`` solution is not checked, and serves only to choose a truncation.
+        """
+        given = Wide.of(b)
+        while self._quick:
+            with np.errstate(all="ignore"), suppress(ArithmeticError):
+                x = self._quick(given.floats, left, 1e-6 if rough else 1e-10, guess)
+                if rough and x[x < 0].sum() >= -1e-3 * x.sum() and np.isfinite(x.sum()):
+                    return Wide(np.abs(x))
+                self._checked_times()
+                return Wide(self._refined(self._quick, x, given.floats, left))
+            self._next()
+        elimination = self._elimination
+        if isinstance(elimination, Elimination):
+            x = elimination.solve(given.floats, left)
+            if 1 / _IN_RANGE < x.max() < _IN_RANGE or not given.mantissas.any():
+                return Wide(x)
+        return self._wide.solve(given, left)
+
+    @property
+    def times(self) -> Wide:
+        """The mean time to an exit from each state: exactly by GTH, else within a factor of 2."""
+        while self._quick:
+            with np.errstate(all="ignore"), suppress(ArithmeticError):
+                return Wide(self._checked_times())
+            self._next()
+        if isinstance(self._elimination, Elimination):
+            return Wide(self._plain_times)
+        return self.solve(np.ones(len(self._out)), left=False)
+
+    def _checked_times(self) -> Floats:
+        """A small residual proves a bound on the times, as A is an M-matrix."""
+        if self._times is None:
+            assert self._quick
+            ones = np.ones(len(self._out))
+            times = self._quick(ones, False, 1e-4, None)
+            for _ in range(3):
+                residual = _residual(arrays(self._rates), self._exit, times, ones, False)
+                if np.abs(residual).max() < 0.5:
+                    break
+                times = times + self._quick(residual, False, 1e-3, None)
+            else:
+                raise ArithmeticError
+            if np.median(self._out) * times.max() > _MOST_JUMPS:
+                self._untried.clear()  # rounding would defeat the others as well
+                raise ArithmeticError
+            self._times: Floats | None = times
+        return self._times
+
+    def _refined(self, solve: Solve, x: Floats, b: Floats, left: bool) -> Floats:
+        """Correct a solution while that helps; the last correction estimates its error."""
+        error, aim = math.inf, self._budget.aim() / 4
+        for _ in range(5):
+            change = solve(_residual(arrays(self._rates), self._exit, x, b, left), left, 1e-3, None)
+            x = x + change
+            # What a correction leaves is a small part of it: a tenth is a safe guess.
+            size = np.abs(change).sum() / 10 - x[x < 0].sum()
+            before, error = error, size / abs(x.sum()) if size else 0.0
+            if error <= aim:
+                self.error = max(self.error, error, 1e-16)
+                return np.abs(x)
+            if not error < before / 10:
+                break
+        raise ArithmeticError
+
+    def _next(self) -> None:
+        """Take up the next method that applies."""
+        self._times, self._quick, self.method = None, None, GTH
+        while self._untried and not self._quick:
+            with np.errstate(all="ignore"), suppress(ArithmeticError):
+                if candidate := self._untried.pop(0)(self):
+                    self.method, self._quick = candidate
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return Plan.within(self._levels, self._budget)
+
+    @cached_property
+    def _affordable(self) -> bool:
+        # Whatever the order, a class thicker than a plane has a dense block as wide as its band.
+        if self._levels.flat or self._levels.width**3 <= AFFORDABLE:
+            with suppress(TooLargeError):
+                return self._plan.work <= AFFORDABLE
+        return False
+
+    @cached_property
+    def _elimination(self) -> Elimination | WideElimination:
+        """In plain floats, unless the chain lasts so long that what underflows could matter."""
+        plain = Elimination(self._plan, self._rates, self._exit)
+        self._plain_times = plain.solve(np.ones(len(self._out)), left=False)
+        longest = float(self._plain_times.max()) * max(float(self._out.max()), 1.0)
+        return plain if longest < _IN_RANGE else self._wide
+
+    @cached_property
+    def _wide(self) -> WideElimination:
+        what = f"solving a chain of {len(self._out):,} states beyond the range of floats"
+        self._budget.check_memory(4 * BYTES * self._plan.fill, what)
+        self._budget.check_work(SLOWDOWN * self._plan.work, what)
+        return WideElimination(self._plan, self._rates, self._exit)
+
+    def _matrix(self, rates: sparse.csr_array) -> sparse.csc_array:
+        return sparse.csc_array(sparse.diags_array(self._out) - rates)
+
+    def _iterative(self) -> Candidate | None:
+        if self._levels.flat:
+            return None
+        return "checked BiCGSTAB", Krylov(self._rates, self._out, self._budget).solve
+
+    def _general(self) -> Candidate | None:
+        if self._plan.work <= AFFORDABLE:
+            return None
+        factors = superlu(self._matrix(self._rates))
+        return "checked sparse LU", lambda b, left, *_: factors(b, "T" if left else "N")
+
+    def _symmetric(self) -> Candidate | None:
+        """With balancing weights w, the matrix sqrt(w) A / sqrt(w) is symmetric."""
+        if (weights := balance(self._rates)) is None:
+            return None
+        mantissas, powers = weights
+        powers -= (powers.max() + powers.min()) // 2
+        if powers.max() > 1800:  # even the square roots would overflow
+            return None
+        if not (self._levels.flat and 1500 * len(powers) < self._budget.max_memory):
+            _ = self._plan  # refuses what would not fit
+        root, unit = np.ldexp(*square_roots(mantissas, powers)), self._out.max()
+        solve, library = symmetric_solver(self._matrix(symmetrized(self._rates)) / unit)
+
+        def scaled(b: Floats, left: bool, *_: object) -> Floats:
+            scale, size = root if left else 1 / root, np.abs(b).max() or 1.0
+            return np.asarray(solve(b / size / scale) * scale * (size / unit))
+
+        return f"checked symmetric factorization ({library})", scaled
+
+
+@kernel
+def _residual(
+    rows: tuple[Ints, Indices, Floats], exit: Floats, x: Floats, b: Floats, left: bool
+) -> Floats:
+    """b - x A or b - A x, with no rounding but that of each flow, which is a change of a rate.
+
+    A diagonal would hide a slow exit, and plain sums would make or lose probability.
+    """
+    starts, ends, rates = rows
+    sums, errors = b.copy(), np.zeros(len(x))
+    for i in range(len(x)):
+        errors[i] -= exit[i] * x[i]
+        for edge in range(starts[i], starts[i + 1]):
+            j = np.int64(ends[edge])
+            if not left:
+                sums[i] += rates[edge] * (x[j] - x[i])
+                continue
+            flow = rates[edge] * x[i]
+            for k, term in ((i, -flow), (j, flow)):
+                new = sums[k] + term
+                taken = new - sums[k]
+                errors[k] += (sums[k] - (new - taken)) + (term - taken)
+                sums[k] = new
+    return sums + errors
