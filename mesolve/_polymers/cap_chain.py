@@ -90,7 +90,7 @@ def occupy(rates: Rates, moments: Floats) -> Floats:
             moments[j] = 0
             _hydrolyse(moments[: j + 1], moments.shape[1], rates.hydrolysis, rates.random, inflow)
             moments[j] = source + inflow[j]
-        _eliminate(rates, 0.0, 1.0, moments[j])
+        _eliminate(rates, 0.0, 1.0, moments[j], np.empty_like(moments[j]))
     if rates.has_body:
         _hydrolyse(moments, moments.shape[1], rates.hydrolysis, rates.random, inflow)
     flux: Floats = inflow[:, 0] + rates.unbinding * moments[:, 1]
@@ -117,13 +117,15 @@ def _hydrolyse(moments: Floats, size: int, hydrolysis: float, random: float, out
 
 
 @kernel
-def _eliminate(rates: Rates, s: Any, z: Any, values: NDArray[Any]) -> tuple[Any, Any, bool]:
+def _eliminate(
+    rates: Rates, s: Any, z: Any, values: NDArray[Any], ratio: NDArray[Any]
+) -> tuple[Any, Any, bool]:
     """Turn a source into occupation times discounted at ``s``, in place, from the top cap down.
 
     Each hydrolysed monomer will later take one step of shrinkage. Only the total time matters,
     so that step is taken at once: a factor z = shrinkage / (shrinkage + s). Pivots are sums of
     losses, as in GTH elimination. Returns the transforms of the flux out and of the survival,
-    and whether they converge.
+    and whether they converge. ``ratio`` receives growth over each cap's pivot.
     """
     growth, unbinding, hydrolysis, random, shrinkage = rates
     size, zero, pause = len(values), 0 * s, z * (1 / shrinkage)
@@ -134,7 +136,6 @@ def _eliminate(rates: Rates, s: Any, z: Any, values: NDArray[Any]) -> tuple[Any,
         reach[x] = z * (1 + reach[x - 1])
         hold[x] = hold[x - 1] + random * (x > 1) * pause * (1 + reach[x - 1])
 
-    ratio = np.empty_like(values)
     lost, above = zero + growth, zero  # per unit at this cap: lost higher up; sum of z**j above
     offset = offset_above = zero  # the parts that the source adds
     last_above = last_ratio = zero  # of the cap above this one
@@ -168,31 +169,61 @@ def _eliminate(rates: Rates, s: Any, z: Any, values: NDArray[Any]) -> tuple[Any,
 
 
 @kernel
+def _onward(rates: Rates, z: Any, nucleus: int, ratio: NDArray[Any], out: NDArray[Any]) -> None:
+    """The transform of the lifetime from each cap, times its occupation over the nucleus's.
+
+    Above the nucleus the one may overflow and the other underflow, so their product is carried.
+    """
+    above = 0 * ratio[1]
+    for x in range(len(ratio) - 1, 0, -1):
+        out[x], above = above, z * ratio[x] * (1 + above)
+    step = (rates.unbinding + rates.hydrolysis * z) / rates.growth
+    leap = z * (rates.random / rates.growth)
+    own, lower = 1 + 0 * above, 0 * above  # lower sums z**j times the transform j caps down
+    for x in range(1, len(ratio)):
+        scale = ratio[x] if x > nucleus else 1
+        reached = own + lower
+        own = scale * ratio[x] * (step * own + leap * (lower + out[x] * reached))
+        out[x], lower = own, scale * z * reached
+
+
+@kernel
 def transforms(
     rates: Rates, nucleus: int, top: int, s: NDArray[Any], z: NDArray[Any]
 ) -> tuple[NDArray[Any], Floats]:
     """The Laplace transforms of the lifetime's density and survival, with caps up to ``top``.
 
-    Also returns the share of the occupation at the top cap, which is NaN where s is real and
-    the transforms diverge.
+    Also returns about what share of them is owed to paths that pass the top cap, which is NaN
+    where s is real and the transforms diverge.
     """
     result, edge = np.empty((2, len(s)), s.dtype), np.empty(len(s))
-    values, fewer = np.empty(top + 1, s.dtype), top
+    values, ratio = np.empty(top + 1, s.dtype), np.empty(top + 1, s.dtype)
+    onward, fewer = np.empty(top + 1, s.dtype), top
+    total = rates.growth + rates.unbinding + rates.hydrolysis
     for i in range(len(s)):
+        # Left of 0 a path weighs more the longer it lasts, so a cap that is rarely reached may
+        # still count, by the long way down from it. Elsewhere what follows weighs at most 1.
+        amplified = s[i].real < 0 and rates.growth > 0
         # Faster oscillations reach fewer caps, so those that the last s reached are tried first.
-        for last in (fewer if s[i].imag and abs(z[i]) <= 1 else top, top):
+        for last in (fewer if s[i].imag else top, top):
             values[: last + 1] = 0
             values[nucleus] = 1
-            density, survival, converges = _eliminate(rates, s[i], z[i], values[: last + 1])
-            faint = NEGLIGIBLE * min(abs(density), rates.random * abs(survival))
-            fewer = last
-            while fewer > nucleus and rates.growth * abs(values[fewer]) < faint:
-                fewer -= 1
+            density, survival, converges = _eliminate(rates, s[i], z[i], values[: last + 1], ratio)
+            if amplified:
+                _onward(rates, z[i], nucleus, ratio[: last + 1], onward)
+            whole = min(abs(density), max(rates.random, abs(s[i])) * abs(survival))
+            for fewer in range(last, nucleus - 1, -1):
+                passing = rates.growth * abs(values[fewer])
+                if amplified:
+                    passing += (total + rates.random * fewer) * abs(values[nucleus] * onward[fewer])
+                if fewer == last:
+                    edge[i] = passing / whole if converges else np.nan
+                if not (s[i].imag and passing < NEGLIGIBLE * whole):
+                    break
             if fewer < last or last == top:
                 break
         fewer = min(fewer + 2, top)
         result[0, i], result[1, i] = density, survival
-        edge[i] = abs(values[last]) / abs(survival) if converges else np.nan
     return result, edge
 
 

@@ -1,5 +1,6 @@
 """A polymer's law, which answers from the cap chain wherever that is exact."""
 
+import math
 from abc import abstractmethod
 from itertools import zip_longest
 
@@ -8,7 +9,7 @@ from scipy.special import factorial, stirling2
 
 from mesolve._models.expression import Expression
 from mesolve._models.polymer import VARIABLES
-from mesolve._results.law import Law, evaluate_on, survivors
+from mesolve._results.law import Law, Table, evaluate_on, survivors
 from mesolve._support.arrays import Floats
 
 _MAX_DEGREE = 12
@@ -17,6 +18,7 @@ _MAX_DEGREE = 12
 class PolymerLaw(Law):
     variables = VARIABLES
     least_body = 0  # moments count the body from here, so that a variance does not cancel
+    rounding = 1e-14  # the relative error of the moments
 
     @abstractmethod
     def moments(self, order: int) -> Floats:
@@ -33,23 +35,41 @@ class PolymerLaw(Law):
         return evaluate_on(quantity, {name: np.arange(len(weights))}, weights)
 
     def mean(self, quantity: Expression) -> float:
+        mean, _ = self._from_moments(quantity)
+        # The general way says where a quantity is undefined.
+        return mean if math.isfinite(mean) else super().mean(quantity)
+
+    def var(self, quantity: Expression) -> float:
+        centred = Expression("-", (quantity, Expression("number", number=self.mean(quantity))))
+        variance, size = self._from_moments(Expression("*", (centred, centred)))
+        if not math.isfinite(size):
+            return super().var(quantity)
+        if self.rounding * size > 1e-8 * variance:
+            # Moments cancel where cap and body vary far more than their sum. The joint law does
+            # not, but it is truncated: where it strays beyond their rounding, it is the worse.
+            joint = Table(self.variables, *self.joint()).var(quantity)
+            if abs(joint - variance) <= 10 * self.rounding * size:
+                return joint
+        return max(variance, 0.0)
+
+    def _from_moments(self, quantity: Expression) -> tuple[float, float]:
+        """The mean, and the summed size of its terms; NaN unless it is a polynomial in length."""
         degree = _degree(quantity)
         if degree > _MAX_DEGREE or "length" not in quantity.names:
-            return super().mean(quantity)
+            return math.nan, math.nan
         moments = self.moments(degree)
         caps = np.arange(moments.shape[1], dtype=np.float64)
         with np.errstate(all="ignore"):
-            total = 0.0
+            total = size = 0.0
             for power, coefficient in enumerate(
                 _in_powers_of_body(quantity, caps, self.least_body)
             ):
                 j = np.arange(min(power + 1, len(moments)))
                 weights = (factorial(j) * stirling2(power, j)) @ moments[j]
-                total += np.where(weights > 0, coefficient, 0.0) @ weights
-        # The general way says where a quantity is undefined.
-        return (
-            float(total / survivors(moments[0])) if np.isfinite(total) else super().mean(quantity)
-        )
+                factors = np.where(weights > 0, coefficient, 0.0)
+                total, size = total + factors @ weights, size + np.abs(factors) @ weights
+        mass = survivors(moments[0])
+        return float(total) / mass, float(size) / mass
 
 
 def _degree(node: Expression) -> int:

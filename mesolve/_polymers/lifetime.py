@@ -13,7 +13,7 @@ from mesolve._polymers.lifetime_transform import LifetimeTransform
 from mesolve._polymers.moments import steady_means
 from mesolve._results.passage import Curve, PassageLaw
 from mesolve._results.result import Accuracy
-from mesolve._support.arrays import Complexes, Floats
+from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError
 
@@ -62,17 +62,46 @@ class Lifetime(PassageLaw):
             return steady_means(self.polymer, self.budget).lifetime
         self.budget.check_work(1e3 * order, "this moment")
         power = order - 1
-        radii = self.transform.decay_rate * order / (order + 2) * np.geomspace(1, 1e-12, 300)
+        transform = self.transform.until((order + 2) / self.transform.decay_rate)
+        radii = transform.decay_rate * order / (order + 2) * np.geomspace(1, 1e-12, 300)
         with np.errstate(all="ignore"):
-            heights = self.transform.log_survival(-radii + 0j).real
+            heights = transform.log_survival(-radii + 0j).real
             best = np.nanargmin(heights - power * np.log(radii))
             circle = np.exp(2j * np.pi * np.linspace(0, 1, 64 + 24 * order, endpoint=False))
-            values = np.exp(self.transform.log_survival(-radii[best] * circle) - heights[best])
+            values = np.exp(transform.log_survival(-radii[best] * circle) - heights[best])
             share = float(np.mean(values / circle**power).real)
             if not share > 1e-6:
                 raise AccuracyError(f"moment {order} is lost in rounding; try method='sparse'")
             scale = gammaln(order + 1) + heights[best] - power * np.log(radii[best])
             return float(share * np.exp(scale))
+
+    def variance(self) -> float:
+        """Not from raw moments where they cancel, as they do for a large nucleus."""
+        polymer, rates = self.polymer, self.transform.rates
+        if not rates.random:
+            if polymer._drift <= 0:
+                return math.inf
+            # The cap falls by one, `nucleus` times over; `fall` is the mean time for one.
+            delay = rates.hydrolysis / rates.shrinkage
+            fall = (1 + delay) / polymer._drift
+            square = 2 * (rates.growth * fall * fall + fall + delay / rates.shrinkage)
+            return polymer.nucleus * (square / polymer._drift - fall * fall)
+        mean, second = self.moment(1), self.moment(2)
+        if math.isinf(second):
+            return second
+        if mean * mean < 0.999 * second:
+            return second - mean * mean
+        # Cauchy's integral for the transform of T - mean, on the circle that magnifies rounding
+        # least. Rare early and late ends both limit its size.
+        transform = self.transform.until(2 / self.transform.decay_rate)
+        radii = min(transform.decay_rate / 2, 100 / mean) * np.geomspace(1, 0.01, 16)
+        sides = [transform.log_density(s + 0j).real + s * mean for s in (radii, -radii)]
+        radius = radii[np.argmin(np.maximum(*sides) - 2 * np.log(radii))]
+        if radius * mean < 1:
+            return second - mean * mean  # which then magnifies it less
+        circle = np.exp(2j * np.pi * np.linspace(0, 1, 256, endpoint=False))
+        values = np.exp(transform.log_density(radius * circle) + radius * mean * circle)
+        return float(2 * np.mean(values / circle**2).real / radius / radius)
 
 
 class BesselLifetime(Lifetime):
@@ -163,13 +192,18 @@ class InvertedLifetime(Lifetime):
         later = times > 0
         if not later.any():
             return result
-        t, abscissa = times[later], -self.transform.decay_rate
+        t = times[later]
+        latest = 0.0 if curve == "cdf" else float(t[-1])  # its transform is not used left of 0
+        transform = self.transform.until(
+            latest if relative else min(latest, self.transform.horizon)
+        )
+        abscissa = -transform.decay_rate
         if curve == "pdf":
-            logs, errors = invert(self.transform.log_density, abscissa, t)
+            logs, errors = invert(transform.log_density, abscissa, t)
         elif curve == "sf":
-            logs, errors = invert(self.transform.log_survival, 0.0 if self.never else abscissa, t)
+            logs, errors = invert(transform.log_survival, 0.0 if self.never else abscissa, t)
         else:
-            logs, errors = invert(self._log_cumulative, 0.0, t)
+            logs, errors = invert(transform.log_cumulative, 0.0, t)
         wrong = errors + (np.log(t) if curve == "pdf" else 0.0) > math.log(self.accuracy.error)
         if relative:
             wrong |= errors > logs + np.log(1e-7 * np.abs(logs).clip(1, 1e6))
@@ -180,9 +214,6 @@ class InvertedLifetime(Lifetime):
             )
         result[later] = logs
         return result
-
-    def _log_cumulative(self, s: Complexes) -> Complexes:
-        return self.transform.log_density(s) - np.log(s)
 
     def _first_rate(self) -> float:
         """The rate of ending in one jump from birth."""

@@ -2,13 +2,15 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import expm1, log1p
 
 from mesolve._linalg.jit import CHUNK
 from mesolve._models.polymer import Polymer
-from mesolve._polymers.cap_chain import Rates, cap_reach, transforms
+from mesolve._polymers.cap_chain import NEGLIGIBLE, Rates, cap_reach, transforms
 from mesolve._support.arrays import Bools, Complexes, Floats
 from mesolve._support.budget import Budget
 
@@ -16,32 +18,54 @@ _WORK = 3e5  # for each cap, to draw one curve: some 10,000 eliminations of 30 n
 
 
 class LifetimeTransform:
-    """In closed form without random hydrolysis, and otherwise by elimination on the cap chain."""
+    """In closed form without random hydrolysis, and otherwise by elimination on the cap chain.
 
-    def __init__(self, polymer: Polymer, budget: Budget) -> None:
+    The chain is cut ``reach`` caps above the nucleus; `until` finds a cut that is high enough.
+    """
+
+    def __init__(self, polymer: Polymer, budget: Budget, reach: float | None = None) -> None:
         self.polymer, self.rates, self.budget = polymer, Rates.of(polymer), budget
-        self._top = 0
+        self._reach = reach or cap_reach(polymer, 60)
+        self._top = polymer.nucleus + int(min(self._reach, 1e18)) if self.rates.random else 0
+
+    def until(self, time: float) -> "LifetimeTransform":
+        """One that holds down to Re s = 1 / time - decay_rate, and so for the tail up to ``time``.
+
+        The longer a polymer has lived, the larger the caps it may have passed through.
+        """
+        transform = self
+        while not transform._holds(time):
+            transform = transform._wider
+        return transform
+
+    @cached_property
+    def horizon(self) -> float:
+        """A time after which the density and the survival underflow, by Chernoff's bound."""
+        transform = self.until(2 / self.decay_rate)
+        rate = transform.decay_rate / 2
+        with np.errstate(all="ignore"):
+            return float(1000 + transform.log_density(np.array([-rate + 0j]))[0].real) / rate
+
+    def _holds(self, time: float) -> bool:
+        if not self.rates.random:
+            return True
+        # The rate is found only to rounding, so the pole is kept at a distance.
+        leftmost = -self.decay_rate * (1 - 1 / min(max(self.decay_rate * time, 1), 1e9))
+        return bool(self._eliminated(np.array([leftmost, 0j]))[1].max() <= NEGLIGIBLE)
+
+    @cached_property
+    def _wider(self) -> "LifetimeTransform":
+        return LifetimeTransform(self.polymer, self.budget, 1.5 * self._reach)
 
     @cached_property
     def decay_rate(self) -> float:
-        """The density's transform converges for Re s > -decay_rate. Settles the range of caps."""
-        growth, random = self.rates.growth, self.rates.random
-        highest = growth + self.polymer._cap_loss + random
-        highest = min(highest, self.rates.shrinkage) if self.rates.has_body else highest
-        if not random:
-            return self._last_convergent(highest)
-        reach = cap_reach(self.polymer, 60)
-        while True:
-            self._top = self.polymer.nucleus + int(min(reach, 1e18))
-            self.budget.check_memory(100 * self._top, "the cap chain")
-            self.budget.check_work(_WORK * self._top, "the lifetime", "its mean can be had")
-            # A larger range can only lower the rate.
-            highest = self._last_convergent(highest)
-            # Long survivors have the largest caps, so a range that holds them holds all.
-            edge = self._eliminated(np.array([-highest * (1 - 1e-6), 0j]))[1]
-            if growth * edge.max() <= 1e-20 * highest:
-                return highest
-            reach = 1.5 * reach
+        """The density's transform converges for Re s > -decay_rate. A higher cut lowers it."""
+        self.budget.check_memory(150 * self._top, "the cap chain")
+        self.budget.check_work(_WORK * self._top, "the lifetime", "its mean can be had")
+        highest = self.rates.growth + self.polymer._cap_loss + self.rates.random
+        return self._last_convergent(
+            min(highest, self.rates.shrinkage) if self.rates.has_body else highest
+        )
 
     def _last_convergent(self, high: float) -> float:
         low = max(1e-200 * high, 1e-300)
@@ -80,6 +104,9 @@ class LifetimeTransform:
         result: Complexes = np.log(factor / s) + np.where(large, logs, 0)
         return result
 
+    def log_cumulative(self, s: Complexes) -> Complexes:
+        return self.log_density(s) - np.log(s)
+
     def _pause(self, s: Complexes) -> Complexes:
         """The transform of the survival of one step of shrinkage."""
         shrinks = self.rates.has_body and self.polymer.shrinkage
@@ -99,10 +126,12 @@ class LifetimeTransform:
             square = self._discriminant(s + 0j).real
         return (square >= 0) & (square < math.inf)
 
-    def _eliminated(self, s: Complexes) -> tuple[Complexes, Floats]:
+    def _eliminated(self, s: NDArray[Any]) -> tuple[Complexes, Floats]:
         if len(s) > 1 and len(s) * self._top > CHUNK / 8:
             first, second = map(self._eliminated, np.array_split(s, 2))
             return np.hstack([first[0], second[0]]), np.hstack([first[1], second[1]])
-        # Without shrinkage z is real, which halves the arithmetic.
+        # Real numbers halve the arithmetic: s on the axis, and z there or without shrinkage.
+        s = s if s.imag.any() else s.real.copy()
         z = self.rates.shrinkage * self._pause(s) if self.polymer.shrinkage else np.ones(len(s))
-        return transforms(self.rates, self.polymer.nucleus, self._top, s, z)
+        values, edge = transforms(self.rates, self.polymer.nucleus, self._top, s, z)
+        return values + 0j, edge

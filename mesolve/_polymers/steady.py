@@ -24,6 +24,7 @@ def solve_steady(polymer: Polymer, budget: Budget) -> Distribution:
 class SteadyLaw(PolymerLaw):
     def __init__(self, polymer: Polymer, budget: Budget) -> None:
         self.polymer, self.budget, self.missing = polymer, budget, budget.aim()
+        self.rounding += 1e-16 * polymer.nucleus  # it builds up on the way down the caps
         self._means = steady_means(polymer, budget)
         self._moments: dict[int, Floats] = {}
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 from hypothesis import strategies as st
-from scipy import sparse
+from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply, spsolve
+from scipy.special import logsumexp
 
 import mesolve as ms
 
@@ -73,6 +74,37 @@ class Box:
         for state, probability in zip(map(tuple, result.states), result.probabilities, strict=True):
             gaps[state] = gaps.get(state, 0) - probability
         return sum(map(abs, gaps.values()))
+
+
+def log_lifetime(model, times, top, longest=None):
+    """logsf, logpdf and logcdf by uniformization, with the scale of each step in a logarithm.
+
+    No term is negative, so far tails keep their digits. Only shrinkage needs the length.
+    """
+    growth, unbinding, hydrolysis, random, shrinkage, nucleus = (getattr(model, f) for f in FIELDS)
+    out = growth + unbinding + hydrolysis + random * np.arange(-1.0, top)
+    out[0] = shrinkage or 0
+    speed, step = 1.05 * out.max(), int(bool(shrinkage))
+    state = np.zeros((longest + 1 if shrinkage else 1, top + 1))  # [length, cap]
+    state[step * nucleus, nucleus] = 1
+    ticks = np.arange(int(speed * max(times) + 12 * np.sqrt(speed * max(times))) + 60 + 2 * nucleus)
+    scale, alive, ending = 0.0, [], []
+    for _ in ticks:
+        new = (speed - out) * state
+        new[step:, 2:] += growth * state[: len(state) - step, 1:-1]
+        new[: len(state) - step, :-1] += unbinding * state[step:, 1:]
+        new[:, :-1] += hydrolysis * state[:, 1:]
+        new[:, :-2] += random * np.cumsum(state[:, :1:-1], axis=1)[:, ::-1]
+        new[:-1, 0] += out[0] * state[1:, 0]
+        with np.errstate(divide="ignore"):
+            alive.append(scale)
+            ending.append(scale + np.log(new[0, 0]))
+        new[0, 0] = 0
+        scale += np.log(new.sum() / speed)
+        state = new / new.sum()
+    ended = np.append(-np.inf, np.logaddexp.accumulate(ending)[:-1] - np.log(speed))
+    weights = stats.poisson.logpmf(ticks, speed * np.array(times)[:, None])
+    return [logsumexp(weights + logs, axis=1) for logs in (alive, ending, ended)]
 
 
 def distance(a, b):

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.linalg import expm
 
 import mesolve as ms
-from tests.polymers.reference import REAL_SCALE, VARIANTS, Box, polymer
+from tests.polymers.reference import REAL_SCALE, VARIANTS, Box, log_lifetime, polymer
 
 
 def bessel_density(model):
@@ -86,6 +86,85 @@ def test_the_far_tail_with_random_hydrolysis_is_the_slowest_mode():
     decay = -np.linalg.eigvals(rates - np.diag(1.7 + 0.02 * np.arange(size))).real.max()
     assert_allclose(lifetime.hazard([2e3, 1e5]), decay, rtol=1e-8, atol=0)
     assert_allclose(np.diff(lifetime.logsf([1e5, 2e5])), -1e5 * decay, rtol=1e-9, atol=0)
+
+
+def test_a_far_tail_that_rests_on_caps_that_are_rarely_reached():
+    lifetime = ms.first_passage(polymer(10, 44, 45.5, 0.003))
+    assert_allclose(lifetime.logsf(25), -1001.90728154, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("rates", "latest", "box"),
+    [
+        ((10, 44, 45.5, 0.003), 60, [250]),
+        ((0.004, 0, 1, 3e-5), 6000, [200]),
+        ((0.04, 0.3, 0.7, 1e-7), 6000, [400]),
+        ((0.45, 0.6, 0.4, 1e-6, None, 1), 6000, [500]),
+        ((0.017, 0, 1, 1e-3, None, 40), 3000, [150]),
+        ((1.5, 0.3, 0.7, 0.01), 1000, [200]),
+        ((0.017, 0, 1, 5e-6, 4, 1), 500, [60, 250]),
+        ((0.09, 0, 1, 1e-3, 4, 1), 500, [70, 400]),
+        ((0.1, 0.95, 0.05, 1e-4, 5, 5), 1000, [100, 250]),
+        ((0.3, 0.6, 0.4, 0.05, 0.3), 300, [70, 200]),
+    ],
+)
+def test_both_tails_with_random_hydrolysis_against_uniformization(rates, latest, box):
+    model, times = polymer(*rates), latest * np.array([1e-5, 1e-3, 0.03, 0.3, 1])
+    lifetime = ms.first_passage(model)
+    curves = lifetime.logsf, lifetime.logpdf, lifetime.logcdf
+    for curve, expected in zip(curves, log_lifetime(model, times, *box), strict=True):
+        assert_allclose(curve(times), expected, rtol=1e-10, atol=1e-9)
+        assert_allclose([curve(t) for t in times], expected, rtol=1e-10, atol=1e-9)
+
+
+def test_only_a_logarithm_pays_for_the_caps_of_a_tail_that_underflows():
+    lifetime = ms.first_passage(polymer(1, 0, 2, 1e-15), max_work=1e9)
+    assert lifetime.sf(1e6) == 0
+    with pytest.raises(ms.TooLargeError, match="max_work"):
+        lifetime.logsf(1e6)
+
+
+@pytest.mark.parametrize("model", VARIANTS)
+def test_the_variance_against_the_box(model):
+    first, second = (Box(model).occupation(k).sum() for k in (1, 2))
+    assert_allclose(ms.first_passage(model)._law.variance(), 2 * second - first**2, rtol=1e-9)
+
+
+@pytest.mark.parametrize("rates", [(1,), (1, 1), (2, 0.5, 0.5, 0, 3)])
+def test_an_infinite_variance(rates):
+    assert ms.first_passage(polymer(*rates))._law.variance() == math.inf
+
+
+@pytest.mark.parametrize(
+    "rates",
+    [
+        (0, 0, 1.7, 0, None, 10**9),
+        (1, 0.5, 0.9, 0, 2, 10**8),
+        (0, 0.3, 1.7, 1e-3, 1e-3, 30_000),
+        (0, 0.3, 1.7, 1e-13, None, 30_000),
+    ],
+)
+def test_the_variance_of_a_nearly_certain_lifetime(rates):
+    growth, unbinding, hydrolysis, random, shrinkage, nucleus = rates
+
+    def cumulants(s):
+        z = shrinkage / (shrinkage + s) if shrinkage else 1
+        down, total = unbinding + hydrolysis * mp.mpf(z), s + growth + unbinding + hydrolysis
+        if not random:
+            return nucleus * mp.log(2 * down / (total + mp.sqrt(total**2 - 4 * growth * down)))
+        own, lower = 1, 0  # without growth, each cap leads only to those below
+        for x in range(nucleus):
+            own, lower = (
+                (down * own + random * (z * lower)) / (total + mp.mpf(random) * x),
+                z * (own + lower),
+            )
+        return mp.log(own)
+
+    with mp.workdps(60):
+        step = mp.mpf("1e-18")
+        expected = float((cumulants(step) + cumulants(-step)) / step**2)
+    law = ms.first_passage(polymer(*rates), tol=1e-4)._law
+    assert_allclose(law.variance(), expected, rtol=1e-10, atol=0)
 
 
 @pytest.mark.parametrize("nucleus", [1, 3, 1000])

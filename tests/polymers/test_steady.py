@@ -139,6 +139,15 @@ def test_large_nucleus():
     assert distance(swept, steady.marginal("length")) < 1e-10
 
 
+@pytest.mark.parametrize(("nucleus", "tol"), [(150, 1e-14), (2, 1e-4)])
+def test_the_variance_of_a_length_that_barely_changes(nucleus, tol):
+    model = polymer(1e-7, 0, 1, 0, None, nucleus)
+    box = Box(model, nucleus + 5, nucleus + 5)
+    exact, gained = box.occupation() / box.occupation().sum(), box.states[:, 0] - nucleus
+    expected = exact @ (gained - exact @ gained) ** 2
+    assert_allclose(ms.steady_state(model, tol=tol).var("length"), expected, rtol=1e-8, atol=0)
+
+
 def test_a_drift_near_zero_has_means_but_no_law():
     steady = ms.steady_state(polymer(1, 0, 1 + 2**-30))
     assert_allclose(steady.mean("cap"), 2**30 + 1.5, rtol=1e-14, atol=0)

@@ -89,3 +89,9 @@ def test_a_lazy_result_pickles():
 def test_the_variance_of_a_long_polymer_does_not_cancel(length):
     law = ms.evolve(polymer(1, 0.2, 0.3), 0.01, start={"length": length, "cap": 50})[0]
     assert_allclose(law.var("length"), 0.012, rtol=1e-8, atol=0)
+
+
+def test_the_variance_of_a_length_that_barely_changes():
+    # Until the cap is lost, growth is a Poisson process.
+    law = ms.evolve(polymer(1e-6, 0, 1, 0, None, 2000), [1000], tol=1e-13)[0]
+    assert_allclose(law.var("length"), 1e-3, rtol=1e-9, atol=0)
