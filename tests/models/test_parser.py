@@ -1,7 +1,10 @@
+import ast
 import math
+import re
+import warnings
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mesolve as ms
@@ -75,10 +78,68 @@ def test_look_alike_names_are_told_apart():
         value("\N{MICRO SIGN}", **{"\N{GREEK SMALL LETTER MU}": 1})
 
 
-@given(st.lists(st.sampled_from([*"x1+-*/%^<(), .e", "not", "or", "min", "=="]), max_size=12))
-def test_any_text_is_read_or_refused(tokens):
+ARITHMETIC = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare, ast.Constant, ast.Name, ast.Call)
+
+
+def python_value(text):
+    """What Python makes of the text at x = 2, or None unless it is plain, finite arithmetic."""
+    # Python has more forms than these: shifts, an ellipsis, a last comma, and "1or x".
+    if re.search(r"<<|\.\.\.|, *\)|\) *\(|[\d.](or|not)", text):
+        return None
     try:
-        expression = parse("".join(tokens), ["x"], "the rate")
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(text.replace("^", "**").strip(), mode="eval").body
+    except SyntaxError:
+        return None
+    nodes = [node for node in ast.walk(tree) if isinstance(node, ast.expr)]
+    if not all(isinstance(node, ARITHMETIC) for node in nodes):
+        return None
+    for node in nodes:
+        if isinstance(node, ast.Constant):
+            node.value = float(node.value)
+    functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+    try:
+        values = {
+            node: float(eval(ast.unparse(node), {"__builtins__": {"min": min}, "x": 2.0}))
+            for node in nodes
+            if node not in functions
+        }
+    except (ArithmeticError, NameError, TypeError):
+        return None
+    powers = [node.right for node in nodes if isinstance(getattr(node, "op", None), ast.Pow)]
+    modest = all(abs(values[power]) <= 100 for power in powers)
+    return values[tree] if modest and all(map(math.isfinite, values.values())) else None
+
+
+TOKENS = st.sampled_from([*"x1+-*/%^<(), .e", "not", "or", "min", "=="])
+SENTENCES = st.recursive(
+    st.sampled_from(["x", "1", "3", ".5", "1e1"]),
+    lambda parts: st.builds(
+        str.format,
+        st.sampled_from(
+            [f"{{}}{op}{{}}" for op in [*"+-*/%^<", "**", "//", "=="]]
+            + ["({})", "-{}", "(not {})", "min({}, {})", "(0 < ({}) or 0 < ({}))"]
+        ),
+        parts,
+        parts,
+    ),
+    max_leaves=8,
+)
+SLIPS = st.builds(
+    lambda text, at, token: text[:at] + token + text[at:], SENTENCES, st.integers(0, 12), TOKENS
+)
+
+
+@settings(max_examples=600)
+@given(st.one_of(SENTENCES, SLIPS, st.lists(TOKENS, max_size=12).map("".join)))
+def test_text_is_refused_only_where_python_has_no_value_for_it(text):
+    expected = python_value(text)
+    try:
+        found = value(text, x=2)
     except ms.ModelError:
-        return
-    assert expression.evaluate({"x": 2}).shape == ()
+        if expected is not None:
+            raise
+    else:
+        # Python's "or" gives an operand, not 1, and its "//" and "%" round otherwise.
+        if expected is not None and not re.search(r"or(?! 0 <)|//|%", text):
+            assert math.isclose(found, expected, rel_tol=1e-9, abs_tol=1e-12)

@@ -1,5 +1,8 @@
+import itertools
+import math
 import pickle
 import tracemalloc
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -119,18 +122,46 @@ def test_the_time_unit_changes_nothing(rates, unit):
     assert distance(one.probabilities, other.probabilities) < 1e-10
 
 
-@given(*[st.sampled_from([0, 1e-9, 1e-3, 1, 1e9])] * 4, st.sampled_from([None, 1e-9, 1, 1e9]))
-def test_extreme_rates_work_or_are_refused(growth, unbinding, hydrolysis, random, shrinkage):
-    model = polymer(growth, unbinding, hydrolysis, random, shrinkage)
-    try:
-        steady = ms.steady_state(model, max_memory=5e7, max_work=1e8)
-        laws = steady.marginal("length"), steady.marginal("cap"), steady.probabilities
-    except (ms.TooLargeError, ms.ModelError) as error:
-        refusal = str(error)
-    else:
-        assert_allclose([law.sum() for law in laws], 1, rtol=0, atol=1e-10)
-        return
-    assert "over the limit" in refusal or "no steady state" in refusal
+def extents(growth, unbinding, hydrolysis, random):
+    """About how many caps and bodies hold all but 1e-11; None if the mean lifetime is infinite."""
+    drift = float(Fraction(unbinding) + Fraction(hydrolysis) - Fraction(growth))
+    # A cap is lost by its drift, or by random hydrolysis if it can keep two monomers.
+    limits = [(growth / drift, (growth + drift) / drift**2)] if drift > 0 else []
+    if growth and random:
+        limits.append((math.sqrt(growth / random), 1 / random))
+    if not limits:
+        return None
+    cap, age = np.min(limits, axis=0)
+    body = age * (hydrolysis + random * cap**2)
+    return 25 * (1 + cap), 25 * (1 + body) if hydrolysis or random else 1
+
+
+EXTREMES = [0, 1e-9, 1e-3, 1, 1e9]
+
+
+@pytest.mark.parametrize("growth", EXTREMES)
+def test_extreme_rates_are_refused_only_with_cause(growth):
+    shrinkages = itertools.cycle([None, 1e-9, 1, 1e9])
+    for others in itertools.product(EXTREMES, repeat=3):
+        model, sizes = polymer(growth, *others, next(shrinkages)), extents(growth, *others)
+        if sizes is None:
+            with pytest.raises(ms.ModelError, match="no steady state"):
+                ms.steady_state(model)
+            continue
+        caps, bodies = sizes
+        # Random hydrolysis leaves no way to the length law but through every state.
+        lengths = caps * bodies if model.random_hydrolysis else caps + bodies
+        for name, size in {"cap": caps, "length": lengths, None: caps * bodies}.items():
+            try:
+                steady = ms.steady_state(model, max_memory=5e7, max_work=1e8)
+                law = steady.marginal(name) if name else steady.probabilities
+            except ms.TooLargeError:
+                # The memory allowed would hold it at 100 bytes a state.
+                if size < 5e5:
+                    raise
+            else:
+                assert law.min() >= 0, model
+                assert abs(law.sum() - 1) <= 1e-10, model
 
 
 def test_large_nucleus():
