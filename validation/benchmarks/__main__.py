@@ -12,6 +12,7 @@ from validation.benchmarks.measure import Row
 TOPICS = {
     "polymer": "The polymer",
     "general": "Any model",
+    "networks": "Standard networks",
     "pool": "Two sites",
     "sampling": "Sampling",
     "fitting": "Fitting",
@@ -26,8 +27,9 @@ This page is written by one command, which needs Linux and about 10 GB:
 Each piece of work runs in a new process, one after another, with imports and compilation left out.
 Short work is timed as the best of a few repeats. Memory is the peak resident size above that of the
 warmed-up process. Peers get their matrix ready-made and their box chosen for them; mesolve's time
-includes both. Errors are measured: unless a row says otherwise, as the summed absolute difference
-from a far tighter solution. Rows without a target show another peer, or one at its best setting.
+includes both. On the standard networks SciPy builds its own matrix, and all have one core.
+Errors are measured: unless a row says otherwise, as the summed absolute difference from a far
+tighter solution. Rows without a target show another peer, or one at its best setting.
 A box that is given in the Work column may hold the law less well than mesolve does, which favours
 the peer. The models are in `validation/benchmarks/`, a file for each section. On a shared virtual
 machine, ratios move by a third or more from run to run.

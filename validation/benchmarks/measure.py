@@ -4,6 +4,7 @@ A benchmark module has a function ``run()`` that yields a `Row` for each compari
 """
 
 import multiprocessing
+import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -35,14 +36,25 @@ class Row:
     met: bool | None = None
 
 
-def measure(prepare: Callable[..., Callable[[], Any]], *args: Any, repeats: int = 3) -> Measurement:
+def measure(
+    prepare: Callable[..., Callable[[], Any]],
+    *args: Any,
+    repeats: int = 3,
+    cores: int | None = None,
+) -> Measurement:
     """Time the work that ``prepare(*args)`` returns, in a new process: the best of ``repeats``.
 
     ``prepare`` is a module-level function. It imports, compiles on a small case and builds
-    ready-made inputs, none of which is timed.
+    ready-made inputs, none of which is timed. With ``cores``, the process may use only so many.
     """
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(_measure, prepare, args, repeats).result()
+    allowed = os.sched_getaffinity(0)
+    # The new process inherits this. Pinning it later would miss the threads that imports start.
+    os.sched_setaffinity(0, sorted(allowed, reverse=True)[:cores])
+    try:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            return process.submit(_measure, prepare, args, repeats).result()
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 def _measure(prepare: Callable[..., Callable[[], Any]], args: tuple, repeats: int) -> Measurement:
