@@ -16,6 +16,7 @@ from mesolve._chains.proofs.invariants import endless
 from mesolve._chains.proofs.recurrence import Recurrence, find_recurrence
 from mesolve._chains.proofs.region import Region
 from mesolve._chains.space.mean_drift import attractors
+from mesolve._chains.space.search import Ids
 from mesolve._chains.space.truncation import Truncation
 from mesolve._linalg.solve.factor import GTH, Factor
 from mesolve._support.arrays import Floats, Ints
@@ -24,6 +25,7 @@ from mesolve._support.errors import warn_unproven
 FIRST_LOOK = 2000  # states: small chains are cheap, so even a tiny leak is looked past
 # By the number of counts that range widely: the most states that are worth holding for a proof.
 _WHOLE, _CORE = (2**21, 2**21, 2**18, 2**18), (2**21, 2**21, 300_000, 20_000)
+_CHEAP_CORE = (2**21, 2**21, 30_000, 1000)  # the same, where there seems to be only one well
 _WAY = 300_000  # states that are searched for a way from one well to another
 _HELD = 0.25  # the least chance with which an anchor gets home before it leaks
 
@@ -94,13 +96,29 @@ class Wells:
     def anchor(self) -> None:
         """Make the truncation hold the wells."""
         if not self._anchored and not self.truncation.chain.whole:
-            most = min(_CORE[self._dimension], self.space.budget.max_memory / 2000)
-            core = self.recurrence and self.recurrence.core(most)
+            core = self._core_within(_CORE)
             self._anchored, self._core = True, core is not None
-            if core is None:
-                radius = self.recurrence.radius if self.recurrence else np.inf
-                core = attractors(self.region, np.minimum(self.region.upper, radius))
-            self.truncation.anchor(core)
+            self.truncation.anchor(self._attractors[0] if core is None else core)
+
+    def centre(self) -> bool:
+        """Start from the one well, if a proof would cost several times the solve.
+
+        The well, the start and the other attractors must lead to each other. The long run is then
+        the same from all.
+        """
+        truncation, start = self.truncation, np.array(self.process.start)
+        if truncation.chain.whole or self.process.until or self._dimension < 2:
+            return False
+        if self._core_within(_CHEAP_CORE) is not None or not self._attractors[1]:
+            return False
+        well, *others = self._attractors[0]
+        ways = [self._way(*ends) for x in (start, *others) for ends in ((x, well), (well, x))]
+        if any(way is None for way in ways):
+            return False
+        truncation.starts = self.space.add(well[None])
+        truncation.explore(FIRST_LOOK)
+        truncation.include(np.unique(np.concatenate([truncation.starts, *ways[2:]])))  # type: ignore[list-item]
+        return True
 
     def connect(self, source: Ints, goals: Ints) -> bool:
         """Hold a way from a state to one of the goals, if there is one that the truncation lacks.
@@ -109,12 +127,9 @@ class Wells:
         """
         region = Region(self.process, source[None], self.space.target)
         goals = goals[region.invariants.allow(goals) & region.lattice.holds(goals)]
-        first, size = int(self.space.add(source[None])[0]), len(self.truncation.chain)
+        size = len(self.truncation.chain)
         for goal in goals[np.argsort(np.abs(goals - source).sum(axis=1))[:2]]:
-            way = self.space.toward(
-                first, lambda x, to=goal: np.hypot.reduce(1.0 * (x - to), 1, initial=0), _WAY
-            )  # type: ignore[misc]
-            if way is not None:
+            if (way := self._way(source, goal)) is not None:
                 self.truncation.include(way)
                 if len(self.truncation.chain) > size:
                     return True
@@ -136,7 +151,7 @@ class Wells:
 
     def log_weights(self, states: Ints) -> Floats:
         """log W, at a tilt that keeps it far from overflow within the truncation."""
-        if not self.recurrence:
+        if not (self.tilt and self.recurrence):
             return np.zeros(len(states))
         return self.tilt * self.recurrence.height(states)
 
@@ -164,20 +179,33 @@ class Wells:
                 np.exp(self.log_weights(chain.states)) + chain.crossings @ np.exp(weights) / rate
             )
             times, least = factor.solve(costs[own], left=False), -math.log(rate)
-        chances = factor.solve(home, left=False, rough=True).log[anchored]
-        held = chances > -np.inf
+        chances = np.log(np.maximum(home / np.maximum(chain.out[own] + home, 1e-300), 1e-300))[anchored]
+        if proven or chances.min() < math.log(_HELD):  # an anchor that is a pin needs no solve
+            chances = factor.solve(home, left=False, rough=True).log[anchored]
+        held = chances >= math.log(_HELD)
         cost = np.logaddexp(
             least, np.max(times.log[anchored][held] - chances[held], initial=-np.inf)
         )
-        if chances.min() >= math.log(_HELD):
+        if held.all():
             return Excursions(cost, weights, proven)
         # The smaller an anchor's chance is, the further its leak has to fall.
         loose, logs = np.zeros(len(own)), np.full(len(chain), -np.inf)
-        loose[anchored] = (chances < math.log(_HELD)) * np.exp(
-            -np.where(held, chances, -70).clip(-70)
-        )
+        loose[anchored] = ~held * np.exp(-chances.clip(-70))
         logs[own] = factor.solve(loose / np.count_nonzero(loose), rough=True).log
-        return Excursions(cost, weights, proven and bool(held.all()), chain.log_flux(logs) + 3)
+        return Excursions(cost, weights, proven, chain.log_flux(logs) + 3)
+
+    def _core_within(self, limits: tuple[int, ...]) -> Ints | None:
+        most = min(limits[self._dimension], self.space.budget.max_memory / 2000)
+        return self.recurrence.core(most) if self.recurrence else None
+
+    @cached_property
+    def _attractors(self) -> tuple[Ints, bool]:
+        radius = self.recurrence.radius if self.recurrence else np.inf
+        return attractors(self.region, np.minimum(self.region.upper, radius))
+
+    def _way(self, source: Ints, goal: Ints) -> Ids | None:
+        first = int(self.space.add(source[None])[0])
+        return self.space.toward(first, lambda x: np.linalg.norm(x - goal, axis=1), _WAY)
 
     @cached_property
     def _dimension(self) -> int:

@@ -65,6 +65,8 @@ def _binary(op: str, a: Interval, b: Interval) -> Interval:
         return _corners(op, _truth(a), _truth(b))
     if op in ("==", "!="):
         return _unary("not", _binary("!=", a, b)) if op == "==" else _truth(_corners("-", a, b))
+    if op == "**":  # as for a square root
+        a = np.where((b[0] == b[1]) & (b[0] != np.floor(b[0])), np.maximum(a[0], 0), a[0]), a[1]
     low, high = _corners(op, a, b)
     if op == "%":
         wraps = np.not_equal(*_binary("//", a, b)) | np.isnan(low + high)

@@ -109,9 +109,6 @@ class Process:
         )
         for row, jump in zip(rates, self.jumps, strict=True):
             row[:] = jump.total_rate.evaluate(values)
-            for column, step in zip(states.T, jump.change, strict=True):
-                if step < 0:
-                    row[column < -step] = 0
         return np.where(rates > 0, np.minimum(rates, FASTEST), 0.0).T
 
     def bound(self) -> "Process":

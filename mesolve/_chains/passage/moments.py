@@ -44,7 +44,7 @@ def passage_moment(
             errors.append(stage.log_flux(stage.times(order - later + 1)) + size + trips.weights)
             importance.append(stage.log_visits(stage.times(order - later + 1)) + size)
         excess = np.logaddexp.reduce(errors) - aim
-        if trips.excess is not None:
+        if trips.excess is not None and np.logaddexp.reduce(excess) <= 0:
             stages.grow(np.logaddexp(excess, trips.excess))
         elif np.logaddexp.reduce(excess) <= 0:
             ledger.proven &= trips.proven and not doubtful

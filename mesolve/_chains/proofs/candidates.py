@@ -57,29 +57,35 @@ def weighted_sums(
 
 
 def _solutions(rows: Floats, unbounded: Bools, positive: bool) -> Iterator[Floats]:
-    """With rows @ x below 0: by the most in the worst row, and then in as many as can be."""
-    counts, extra = len(unbounded), rows.shape[1] - len(unbounded)
-    rows = np.hstack(
-        [rows, -rows[:, counts:]]
-    )  # offsets are differences, so that they can be taxed
-    for margins in (np.ones((len(rows), 1)), np.eye(len(rows))):
-        width = margins.shape[1]
+    """With rows @ x below 0: by much in the worst row, or else in as many rows as can be."""
+    counts, size = len(unbounded), len(rows)
+    extra = rows.shape[1] - counts
+    rows = np.hstack([rows, -rows[:, counts:]])  # offsets are differences, so as to be taxed
+
+    def best(margins: Floats, most: float, needed: float = 0.0) -> tuple[Floats, float] | None:
+        """Rows of margins beyond those of the samples are for the weights to exceed."""
+        floors = -np.eye(counts, rows.shape[1])[unbounded][: len(margins) - size]
+        width, matrix = margins.shape[1], np.hstack([np.vstack([rows, floors]), margins])
         ranges = [(1e-6 * positive, 1) if free else (-1, 1) for free in unbounded]
-        ranges += [(0, None)] * 2 * extra + [(-1e3, _ENOUGH) if width == 1 else (0, 1e-3)] * width
-        matrix = np.hstack([rows, margins])
-        if positive and width == 1:  # no count is let off with a negligible weight
-            floors = np.hstack([-np.eye(counts, rows.shape[1]), np.full((counts, 1), 0.1)])
-            matrix = np.vstack([matrix, floors[unbounded]])
-        costs = np.concatenate([np.zeros(counts), np.full(2 * extra, 1e-9), -np.ones(width)])
-        total = np.append(unbounded, np.zeros(len(costs) - counts))[None]
-        scale = (total, [1.0]) if unbounded.any() else (None, None)
-        found = linprog(costs * 1e3, matrix, np.zeros(len(matrix)), *scale, bounds=ranges)
+        ranges += [(0, None)] * 2 * extra + [(-1e3 if width == 1 else 0, most)] * width
+        costs = np.concatenate([np.zeros(counts), np.full(2 * extra, 1e-6), np.full(width, -1e3)])
+        total = np.append(unbounded, np.zeros(len(costs) - counts))[None], [1.0]
+        limits = np.append(np.full(size, -needed), np.zeros(len(floors)))
+        found = linprog(costs, matrix, limits, *total * bool(unbounded.any()), bounds=ranges)
         if not found.success:
-            return
+            return None
         weights, up, down = np.split(found.x[:-width], [counts, counts + extra])
-        yield np.append(weights, up - down)
-        if found.x[-1] < -1e-7 or len(rows) > 400:
-            return
+        return np.append(weights, up - down), found.x[-1]
+
+    if not (steepest := best(np.ones((size, 1)), _ENOUGH)) or steepest[1] < -1e-7:
+        return
+    # Half of that drift is given up for even weights, which bound each count the better.
+    evenness = np.append(np.zeros(size), np.ones(unbounded.sum()))[:, None]
+    if positive and unbounded.sum() > 1 and (even := best(evenness, 1, steepest[1] / 2)):
+        yield even[0]
+    yield steepest[0]
+    if size <= 400 and (widest := best(np.eye(size), 1e-3)):
+        yield widest[0]
 
 
 def grid(region: Region) -> tuple[Floats, Floats]:

@@ -9,8 +9,9 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linprog
 
-from mesolve._chains.proofs.candidates import grid, weighted_sums
+from mesolve._chains.proofs.candidates import grid
 from mesolve._chains.proofs.region import FAR, Region
 from mesolve._models.polynomials import add, constant
 from mesolve._support.arrays import Floats
@@ -41,11 +42,9 @@ def find_growth(region: Region, size: Floats) -> Growth | None:
     times = np.linspace(0, time, _TIMES) if region.process.depends_on_time else [0.0]
     rates = np.concatenate([region.process.rates(states, t) for t in times])
     rates, states = rates[:, region.invariants.active], np.tile(states, (len(times), 1))
-    far = region.far_samples[(region.far_samples >= FAR).any(axis=1)]
     guesses = [_guess(region, 1.0 * free, states, rates, size)]
-    if guesses[0].rate * time > 1 and free.sum() > 1:
-        weights = next(weighted_sums(region, far, -1, free, offsets=False)).weights
-        guesses.append(_guess(region, np.maximum(weights, 1) * free, states, rates, size))
+    if guesses[0].rate * time > 1 and (weights := _slow_weights(region, states, rates)) is not None:
+        guesses.append(_guess(region, weights, states, rates, size))
     best = min(guesses, key=lambda g: g.norm(g.weights @ size, time) / g.weights[free].min())
     if best.rate * time >= 600:
         return None
@@ -58,6 +57,21 @@ def find_growth(region: Region, size: Floats) -> Growth | None:
         if region.proves(lambda _, cell, rest=rest: region.at_most_zero(steps, rest, cell)):  # type: ignore[misc]
             return Growth(best.weights, best.shift, speed, rate, True)
     return best
+
+
+def _slow_weights(region: Region, states: Floats, rates: Floats) -> Floats | None:
+    """The least weights whose sum hardly grows within the time, where it is large."""
+    free = ~region.bounded
+    counts = (states - region.lower)[:, free]
+    far = (counts == FAR).any(axis=1) & np.isin(counts, (0, 2, FAR)).all(axis=1)
+    rows = (rates[far] @ region.changes - states[far] / (2 * region.times[1]))[:, free]
+    rows /= np.abs(rows).max(axis=1, keepdims=True, initial=1e-300)
+    found = linprog(np.ones(free.sum()), rows, np.zeros(len(rows)), bounds=(1, None))
+    if not found.success:
+        return None
+    weights = np.zeros(len(free))
+    weights[free] = np.rint(720 * found.x)  # so that simple ratios are exact
+    return weights
 
 
 def _guess(region: Region, weights: Floats, states: Floats, rates: Floats, size: Floats) -> Growth:

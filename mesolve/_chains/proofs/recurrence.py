@@ -108,7 +108,7 @@ def find_recurrence(region: Region) -> Recurrence | None:
             # A fan is counted as its shortest jump, which is safe only if V falls along it.
             if np.any(drift > 0) or np.any(function.steps[:, region.fans] > 0):
                 continue
-            margin = min(_slowest(function), -drift.max(initial=-math.inf)) / 4
+            margin = min(_margin(function), -drift.max(initial=-math.inf) / 2)
             tilt = gentle_tilt(rates, steps) if margin else 0.0
             if tilt and (found := Recurrence(function, tilt, margin, region.upper)._verified()):
                 # A gentler tilt holds too, and keeps W near 1 on the core and at the start.
@@ -125,13 +125,12 @@ def find_recurrence(region: Region) -> Recurrence | None:
     return None
 
 
-def _slowest(function: WeightedSum) -> float:
-    """The least speed at which one jump moves V among small counts, which sets the unit of time."""
+def _margin(function: WeightedSum) -> float:
+    """A drift that is small beside those near the core, so that it hardly widens it."""
     region = function.region
-    size = max(int(region.counts.sum()), 1)
-    states = np.concatenate([region.starts, region.samples([np.ones(size), np.full(size, 3)])])
-    speeds = region.rates(states) * np.abs(function.steps[region.mode_of(states)])
-    return float(speeds[speeds > 0].min(initial=1e100))
+    states = np.concatenate([region.starts, grid(region)[0]])
+    drift = (region.rates(states) * function.steps[region.mode_of(states)]).sum(axis=1)
+    return float(max(drift.max() / 10, np.abs(drift[drift != 0]).min(initial=1e100) / 2))
 
 
 def _moves(function: WeightedSum, radius: Floats) -> bool:

@@ -1,6 +1,7 @@
 """The deterministic rate equations, as a guide to where probability goes. They prove nothing."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
@@ -56,8 +57,12 @@ def paths(
         last = np.where(taken[:, None], steps, last)
 
 
-def attractors(region: Region, upper: Floats) -> Ints:
-    """States where paths from all over a box come to rest: the likely places of wells."""
+def attractors(region: Region, upper: Floats) -> tuple[Ints, bool]:
+    """States where paths from all over a box come to rest: the likely places of wells.
+
+    Also whether they are all one well: there is a single one for each setting of the switches,
+    and the counts have no say in how those are set.
+    """
     process, rng = region.process, np.random.default_rng(0)
     tops = np.clip(upper - region.lower, 0, 1e7)
     draws = np.expm1(rng.random((8 * _PATHS, len(tops))) * np.log1p(tops + 0.5))
@@ -74,9 +79,19 @@ def attractors(region: Region, upper: Floats) -> Ints:
         resting = (np.ptp(recent, axis=0) <= 3 + 1e-6 * states).all(axis=1)
         if step >= _STEPS or (step >= _STEPS // 4 and resting.all()):
             break
-    found = region.lattice.nearest(states[resting & (states <= np.minimum(upper, HUGE / 2)).all(axis=1)])
-    found, wells = found[region.live(found)], list[Ints]()
+    found = region.lattice.nearest(states)
+    chosen = resting & (states <= np.minimum(upper, HUGE / 2)).all(axis=1) & region.live(found)
+    groups = np.where(moving.all(axis=1), -1, region.mode_of(starts))
+    single = all(len(_distinct(region, found[chosen & (groups == g)])) <= 1 for g in set(groups))
+    counts = set(np.compress(region.counts, process.variables))
+    free = all(counts.isdisjoint(j.rate.names) for j in compress(process.jumps, switching))
+    return _distinct(region, found[chosen]), single and free and bool(chosen[0])
+
+
+def _distinct(region: Region, found: Ints) -> Ints:
+    """Without those that are within the fluctuations of an earlier one."""
+    wells: list[Ints] = []
     while len(found) and len(wells) < _WELLS:
         wells.append(found[0])
         found = found[(np.abs(found - found[0]) > np.sqrt(found[0]) * region.counts).any(axis=1)]
-    return np.array(wells, np.int64).reshape(-1, len(tops))
+    return np.array(wells, np.int64).reshape(-1, len(region.lower))

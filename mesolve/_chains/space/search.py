@@ -18,6 +18,7 @@ Ids = NDArray[np.int32]
 FOUND, EXPANDED, WALL, FAULTY, ENDED, ARRIVED = range(6)
 DONE, PAUSED, FULL = range(3)  # why the search returned
 STATES, EDGES, HEAD, TAIL = range(4)  # places in the counters
+BINS = 256
 _MOST_GAIN = 2.0  # in one step back towards likely states
 
 
@@ -57,17 +58,21 @@ class Queue(NamedTuple):
     ids: Ids
     weights: Floats  # it is taken in if this is 1 or more
     origins: Ids  # the place in the queue of the seed that it was reached from
-    shares: Floats  # of that seed's weight that each variable would leave it; the least counts
+    shares: Floats  # of that seed's weight: a factor for each variable
+    # For each variable: a least count, the bins for each count above it, and in each bin the ratio
+    # of the weights of neighbouring counts, or NaN if that is not known.
+    slopes: Floats
 
 
 @inline
 def _slot(table: Ids, states: Ints, state: Ints) -> int:
     """Where the hash table has the state, or would. Neighbours share a cache line of it."""
     key, within = np.uint64(0), 0
-    for value in state:
-        key = (key + np.uint64(value >> 2)) * np.uint64(0x9E3779B97F4A7C15)
+    for v in range(len(state)):
+        bits = 2 if v < 2 else 0
+        key = (key + np.uint64(state[v] >> bits)) * np.uint64(0x9E3779B97F4A7C15)
         key ^= key >> np.uint64(32)
-        within = 4 * within + (value & 3)
+        within = (within << bits) + (state[v] & (2 * bits - 1) if bits else 0)
     slot = (np.int64(key >> np.uint64(1)) + within) & (len(table) - 1)
     while table[slot] >= 0:
         same = True
@@ -88,7 +93,7 @@ def rehash(store: Store) -> None:
         table[_slot(table, states, state)] = i
 
 
-@borrowing
+@inline
 def _identify(store: Store, stops: Routine, state: Ints) -> int:
     """The number of a state, which is entered if it is new."""
     slot = _slot(store.table, store.states, state)
@@ -110,7 +115,7 @@ def identify(store: Store, stops: Routine, states: Ints, ids: Ids) -> None:
         ids[i] = _identify(store, stops, states[i])
 
 
-@borrowing
+@inline
 def _expand(store: Store, rules: Rules, source: int, after: Ints) -> bool:
     """Evaluate a state's rates, and find where they lead. False if there is no room for that."""
     (instructions, values, results), (count, width) = rules.jumps, rules.changes.shape
@@ -211,7 +216,7 @@ def spread(
     return DONE
 
 
-@borrowing
+@inline
 def _guess(
     store: Store,
     rules: Rules,
@@ -227,20 +232,33 @@ def _guess(
     end, origin = store.ends[edge], queue.origins[here]
     if store.marks[end] and queue.origins[place - kept] == place - kept:
         return False  # a seed's weight is known
-    seed, least, shares = queue.ids[kept + origin], 1.0, flows[2]
+    seed, shares, worst, least = queue.ids[kept + origin], flows[2], -1, 1.0
     for v in range(len(shares)):
         step, shares[v] = rules.changes[store.jumps[edge], v], queue.shares[here, v]
-        if step:
-            ahead, behind = flows[int(step < 0), v], flows[int(step > 0), v]
-            ratio = min(ahead / behind, _MOST_GAIN) if behind else 1.0
-            gone = store.states[end, v] - store.states[seed, v]
-            if horizon < math.inf and gone * step > 0:
-                speed = abs(gone) / horizon
-                ratio = min(ratio, 2 * ahead / (speed + math.sqrt(speed**2 + 4 * ahead * behind)))
-                ratio = min(ratio, store.rates[edge] * horizon)
-            shares[v] = min(shares[v] * ratio, 1.0)
-        least = min(least, shares[v])
-    weight, place = queue.weights[origin] * least, place - kept
+        if not step:
+            continue
+        # A slope is that between a count and the next one up.
+        count = store.states[end, v] - max(step, 0)
+        lowest, scale = queue.slopes[v, 0], queue.slopes[v, 1]
+        ratio = queue.slopes[v, 2 + int(min(max((count - lowest) * scale, 0), BINS - 1))]
+        if ratio == ratio:
+            shares[v] *= ratio if step == 1 else 1 / ratio if step == -1 else ratio ** float(step)
+            continue
+        ahead, behind = flows[int(step < 0), v], flows[int(step > 0), v]
+        ratio, gone = ahead / behind if behind else 1.0, store.states[end, v] - store.states[seed, v]
+        if horizon < math.inf and gone * step > 0:
+            speed = abs(gone) / horizon
+            ratio = min(ratio, 2 * ahead / (speed + math.sqrt(speed**2 + 4 * ahead * behind)))
+            ratio = min(ratio, store.rates[edge] * horizon)
+        if ratio > 1:  # which makes up for earlier steps the other way
+            shares[v] = min(shares[v] * min(ratio, _MOST_GAIN), 1.0)
+        elif ratio < least:  # a jump that moves several variables is one event
+            worst, least = v, ratio
+    if worst >= 0:
+        shares[worst] *= least
+    weight, place = queue.weights[origin], place - kept
+    for v in range(len(shares)):
+        weight *= min(shares[v], 1.0)
     if not weight >= (queue.weights[place] if store.marks[end] else 1.0):
         return False
     for v in range(len(shares)):

@@ -104,6 +104,7 @@ class StateSpace:
         weights: Floats | None = None,
         horizon: float = math.inf,
         upper: Ints | None = None,
+        slopes: Floats | None = None,
     ) -> Ids:
         """The kept states, the seeds, and up to ``count`` that the seeds lead to, nearest first.
 
@@ -119,6 +120,7 @@ class StateSpace:
             _resized(np.zeros(0) if weights is None else weights, room, len(seeds)),
             _resized(np.arange(len(seeds), dtype=np.int32), room, len(seeds)),
             _resized(np.ones((len(seeds), self._width)), room, len(seeds)),
+            _no_slopes(self._width) if slopes is None else slopes,
         )
         upper = np.full(self._width, LARGEST) if upper is None else upper
         scratch = (
@@ -216,6 +218,10 @@ class StateSpace:
 def _routine(expressions: tuple[Expression, ...], process: Process) -> Routine:
     code = compiled(expressions, process.variables)
     return Routine(code.instructions, code.registers(process.parameters), code.results)
+
+
+def _no_slopes(width: int) -> Floats:
+    return np.tile(np.append(np.zeros(2), np.full(search.BINS, np.nan)), (width, 1))
 
 
 def _empty(width: int) -> Store:

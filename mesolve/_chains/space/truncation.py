@@ -12,6 +12,7 @@ import numpy as np
 from mesolve._chains.space.chain import Chain
 from mesolve._chains.space.rows import extent
 from mesolve._chains.space.search import EXPANDED, FAULTY, WALL, Ids
+from mesolve._chains.space.slopes import slopes_of
 from mesolve._chains.space.states import NONE, StateSpace
 from mesolve._linalg.graph import reachable
 from mesolve._support.arrays import Bools, Floats, Ints
@@ -19,6 +20,7 @@ from mesolve._support.arrays import Bools, Floats, Ints
 SMALL = 20_000  # states: below this a solve costs less than any care in choosing them
 _FEW_VALUES = 8  # a variable with no more is a switch, and adds no dimension
 _MARGIN = 10.0  # by which a growth aims below what is allowed, since its guesses are rough
+_FIRST_FALL = 3.0  # of the level, as a log, at the first try
 _SHEDDINGS = 4  # in a long-run question; then it only grows, and so must finish
 
 
@@ -27,8 +29,8 @@ class Truncation:
 
     def __init__(self, space: StateSpace, starts: Ids, for_solves: bool = True) -> None:
         self.space, self.starts, self.anchors = space, starts, NONE
-        self._for_solves, self._sheddings, self._eagerness = for_solves, 0, 0.0
-        self._guessed = False
+        self._for_solves, self._sheddings = for_solves, 0
+        self.capped = False  # whether the last window was cut short of its guess
         self._trend: list[tuple[int, float]] = []
         self.chain: Chain
 
@@ -65,34 +67,44 @@ class Truncation:
         self._grown(self.space.spread(chain.ids, seeds, len(chain) - len(seeds)), seeds)
         return self.chain
 
-    def grow(self, excess: Floats, importance: Floats | None = None) -> Chain:
+    def grow(self, excess: Floats, importance: Floats | None = None, reflects: bool = False) -> Chain:
         """For a question with no horizon. Both are logs, in units of the error that is allowed.
 
         ``excess`` is what each state of the frontier adds to the error, and ``importance`` what
         each of the chain would.
         """
         chain, error = self.chain, float(np.logaddexp.reduce(excess))
-        level = math.log(_MARGIN * len(excess))
+        level = math.log(3 * len(excess))
         kept, seeds, logs = chain.ids, chain.frontier, excess + level
-        if importance is not None and len(chain) > SMALL and self._sheddings < _SHEDDINGS:
-            needless = importance + level < -math.log(_MARGIN)
+        dimension, depth = self.dimension, math.log(1e3 / self.space.budget.aim())
+        # Probability that is piled against a reflecting edge says nothing of the rest.
+        telling = not reflects or error < depth - math.log(1e3)
+        if importance is not None and telling and len(chain) > SMALL and self._sheddings < _SHEDDINGS:
+            needless = importance + level < 0
             needless[self.held(self.starts)] = needless[self.held(self.anchors)] = False
             if needless.mean() > 1 / _MARGIN:
                 kept, self._sheddings = kept[~needless], self._sheddings + 1
         # A tail is at worst exponential, so the width grows with the logarithm of the error.
-        dimension, depth = self.dimension, math.log(1e3 / self.space.budget.aim())
-        factor = dimension + 1.0
+        factor = max(dimension + 1.0, 2.0 * dimension - 1)
         if len(chain) > SMALL and error < depth / 1.5:
             factor = min(factor, 1.1 * ((depth + math.log(_MARGIN)) / (depth - error)) ** dimension)
         size = min(max(factor * len(kept), len(kept) + 200), self._room(chain))
         self._require_room(chain, max(size, 1.1 * len(kept)))
-        if self._guessed:  # the guesses set the last size, and were too modest
-            self._eagerness = min(2 * self._eagerness + max(min(error, depth), 0) + 1, 300)
-        logs += self._eagerness
-        hot = logs >= min(0.0, logs.max())
-        weights = np.exp(np.clip(logs[hot], 0, 690))
-        self._grown(self.space.spread(kept, seeds[hot], size - len(kept), weights), seeds[hot])
-        self._guessed = len(self.chain) < 0.95 * size
+        edge = -math.inf if reflects else excess.max()
+        slopes = None if importance is None else slopes_of(chain.states, importance, edge)
+        # The hottest parts go first: the level falls until it takes in enough states. It falls
+        # below what the error asks for if the guesses take in implausibly few.
+        needed = max(logs.max(), 1.0)
+        fall = min(_FIRST_FALL, needed)
+        while True:
+            weights = np.exp(np.minimum(logs - logs.max() + fall, 690))
+            hot = weights >= 1
+            ids = self.space.spread(kept, seeds[hot], size - len(kept), weights[hot], slopes=slopes)
+            share = (len(ids) - len(kept)) / (size - len(kept))
+            if share > (0.6 if fall < needed else 0.15) or fall > 690:
+                break
+            fall = min(1.5 * fall, needed) if fall < needed else 1.5 * fall
+        self._grown(ids, seeds[hot])
         self._trend.append((len(chain), error))
         return self.chain
 
@@ -108,9 +120,10 @@ class Truncation:
         seeds = np.concatenate([chain.ids[~kept], chain.frontier])
         weights = np.minimum(flux * horizon * (_MARGIN * np.count_nonzero(flux)), 1e300 * allowed)
         hot, size = weights >= allowed, int(kept.sum())
-        count = min(self.dimension * size + 200, self._room(chain) - size)
+        count = min(2 * size + SMALL, self._room(chain) - size)
         self._require_room(chain, 1.1 * size)
         ids = space.spread(chain.ids[kept], seeds[hot], count, weights[hot] / allowed, horizon)
+        self.capped = len(ids) >= size + count
         self._require_expanded(seeds[hot][weights[hot] > _MARGIN**3 * allowed * len(weights)])
         return ids
 
@@ -124,7 +137,8 @@ class Truncation:
             return
         sizes, errors = np.array(self._trend[-5:]).T
         powers = -np.diff(errors) / np.maximum(np.diff(np.log(sizes)), 1e-9)
-        if powers.min() > 0.3 and powers[-1] < 1.05 * powers.min() and powers.max() < 4:
+        steady = np.all(sizes[1:] > 1.5 * sizes[:-1]) and self.dimension == 1
+        if steady and powers.min() > 0.3 and powers[-1] < 1.05 * powers.min() and powers.max() < 4:
             states = sizes[-1] * math.exp(min(errors[-1] / powers[-1], 300))
             what = (
                 f"an error that falls only as the power -{powers[-1]:.1f} of the number of states"

@@ -18,11 +18,11 @@ class Classes:
 
     Ending at the pin, and starting there, changes no ratio of times. Truncation also cuts slivers
     off a class, with no way back. They must not pass for classes, so one that leaks counts only if
-    it has an anchor, the likeliest state, or a fair size.
+    it has an anchor; or, unless there is only ``one_well``, the likeliest state or a fair size.
     """
 
     def __init__(
-        self, rates: sparse.csr_array, leak: Floats, anchored: Bools, guess: Floats
+        self, rates: sparse.csr_array, leak: Floats, anchored: Bools, guess: Floats, one_well: bool
     ) -> None:
         self._rates, out = rates, row_sums(rates) + leak
         self.labels = labels = classes(rates)
@@ -30,8 +30,9 @@ class Classes:
         self.guess = guess if guess.any() else _relaxed(rates, out)
         self.lasting = self.closed if not leak.any() else np.ones(len(out), bool)
         if len(sizes) > 1 and leak.any():
-            solid = sizes > max(1, sizes.max() / 100)
-            solid[labels[anchored | self.closed]] = solid[labels[np.argmax(self.guess)]] = True
+            solid = (sizes > max(1, sizes.max() / 100)) & (not one_well)
+            solid[labels[np.argmax(self.guess)]] |= not one_well
+            solid[labels[anchored | self.closed]] = True
             self.lasting = solid[labels] & ~leads_on(rates, labels, solid[labels])
         tops = np.flatnonzero(self.lasting & (self.guess == greatest(self.guess, labels)))
         self.pins = tops[np.unique(labels[tops], return_index=True)[1]]

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from mesolve._chains.projection import Ladder, Projection, Tail
 from mesolve._chains.proofs.invariants import box_of, find_invariants
@@ -25,13 +26,15 @@ from mesolve._models.intervals import possible
 from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
 from mesolve._results.result import Accuracy
-from mesolve._support.arrays import Floats, Ints
+from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.errors import ModelError
 
 _MISSING = "no steady state"
 _RETURNS = 1e6  # to one state in a lifetime, from which on that state regenerates better than birth
 _UNDERFLOW = -690.0  # the log of an error that floats cannot tell from none
+_NEARLY = 7.0  # the log of an excess that is small enough to see to the anchors
+_SLIVER = 30  # jumps for which weight is followed through what the edge has cut off a class
 _COST = 2000  # updates for each state of a solve, roughly
 
 
@@ -73,6 +76,7 @@ class _Round:
     excess: Floats | None = None  # as for `Excursions`
     proven: bool = True
     weighted: float | None = None  # the error, weighted by W, if that is proven too
+    reflects: bool = False
     lingers: bool = True  # whether the answer depends on what happens after a leak
 
     @property
@@ -94,10 +98,11 @@ class _Steady(Ladder):
         escape = None if truncation.chain.whole else wells.escape
         if escape and (escape.tilt or self.process.until or escape.rises_everywhere()):
             raise escaping(_MISSING, escape.variable)
-        wells.anchor()
+        if not (centred := wells.centre()):
+            wells.anchor()
         if depth:
             truncation.include(wells.space.spread(wells.space.add(self.rung(0)[0].joint()[0]), NONE, 0))
-        found = _Rounds(wells, math.log(self.allowed(depth))).run()
+        found = _Rounds(wells, math.log(3 * self.allowed(depth)), centred).run()
         chain, missing = (
             truncation.chain,
             math.exp(found.error),
@@ -135,11 +140,11 @@ def _tail(wells: Wells, found: _Round) -> Tail:
 class _Rounds:
     """Solves truncations in turn, until the log of the error is below ``aim``."""
 
-    def __init__(self, wells: Wells, aim: float) -> None:
+    def __init__(self, wells: Wells, aim: float, centred: bool) -> None:
         self._wells, self._truncation, self._aim = wells, wells.truncation, aim
         self._budget, self._process = wells.space.budget, wells.process
         self._last: tuple[np.ndarray, Floats] = NONE, np.zeros(0)  # states, and their weights
-        self._reborn, self._cost = False, -math.inf
+        self._centred, self._reborn, self._cost = centred, False, -math.inf
 
     def run(self) -> _Round:
         while True:
@@ -150,11 +155,11 @@ class _Rounds:
                 if found.errors is None or (found.error <= self._aim and found.excess is None):
                     return found
                 excess = found.errors - self._aim
-                if found.excess is not None:
+                if found.excess is not None and found.error <= self._aim + _NEARLY:
                     self._truncation.grow(np.logaddexp(excess, found.excess))
                 else:
                     self._truncation.grow(
-                        excess, None if found.importance is None else found.importance - self._aim
+                        excess, None if found.importance is None else found.importance - self._aim, found.reflects
                     )
                     self._truncation.require_progress()
 
@@ -183,7 +188,7 @@ class _Rounds:
         anchored = np.zeros(len(chain), bool)
         anchored[truncation.held(np.append(truncation.anchors, truncation.starts))] = True
         rates = with_rebirth(chain.rates, chain.exit, start)
-        parts = Classes(rates, chain.leak, anchored, chain.carried(*self._last))
+        parts = Classes(rates, chain.leak, anchored, chain.carried(*self._last), self._centred)
         pins, reached = parts.pins, np.ones(len(parts.pins), bool)
         if len(pins) > 1 or self._reborn:
             reached = truncation.reached[pins]
@@ -198,7 +203,13 @@ class _Rounds:
             else None
         )
         if balanced is not None and parts.lasting.all() and len(pins) == 1:
-            return _by_balance(chain, balanced)
+            return _reflected(truncation, balanced, "detailed balance", ~parts.lasting)
+        if self._centred and leaky and len(pins) == 1 and parts.lasting[start > 0].all():
+            return self._one_well(chain, parts)
+        if self._centred:  # there is more to it than the one well
+            self._centred = False
+            self._wells.anchor()
+            return None
         factor = Factor(rates, parts.home + chain.leak, self._budget, self._exact, parts.labels)
         found = _Round(np.zeros(0), "detailed balance", lingers=leaky)
         if balanced is None or leaky:
@@ -225,6 +236,22 @@ class _Rounds:
                     return replace(found, proven=False, weighted=None)
         return found
 
+    def _one_well(self, chain: Chain, parts: Classes) -> _Round | None:
+        """An estimate, for which a reflecting edge needs far fewer states than one that leaks."""
+        rates, outside = chain.rates, ~parts.lasting
+        blocked = rates.data * parts.lasting[rates.indices], rates.indices, rates.indptr
+        blocked = sparse.csr_array(blocked, rates.shape)
+        factor = Factor(blocked, parts.home + outside * chain.out, self._budget, False, parts.labels)
+        times = factor.solve(parts.home, guess=parts.guess / parts.guess[parts.pins], rough=True)
+        if parts.poorly_pinned(times) and factor.method != GTH:
+            self._last = chain.ids, times.normalized
+            return None
+        found = _reflected(self._truncation, times.normalized, factor.method, outside)
+        if found.error <= self._aim and factor.method != GTH:
+            weights = factor.solve(parts.home, guess=times.floats).normalized
+            found = _reflected(self._truncation, weights, factor.method, outside)
+        return replace(found, noise=factor.error)
+
     def _bounded(
         self,
         chain: Chain,
@@ -237,12 +264,11 @@ class _Rounds:
         """From rough times between regenerations. They are made exact only if they may do."""
         several = parts is not None and len(parts.pins) > 1
         total = parts.shortest(times) if parts and several else times.log_sum
-        trips = Excursions(max(self._cost, total), np.zeros(len(chain.frontier)), chain.whole)
+        outside = self._wells.log_weights(self._wells.space.states(chain.frontier))
+        trips = Excursions(max(self._cost, total), outside, chain.whole)
         flux = chain.log_flux(times.log - total) + math.log(2)
-        if (
-            factor.method == GTH
-            or np.logaddexp.reduce(flux, initial=-np.inf) + trips.cost <= self._aim
-        ):
+        guess = np.logaddexp.reduce(flux + outside, initial=-np.inf) + trips.cost
+        if guess <= self._aim or (factor.method == GTH and len(chain) < 10 * SMALL):
             trips = trips if chain.whole else self._wells.excursions(factor, home)
             self._cost = trips.cost if trips.excess is None else self._cost
             near = np.logaddexp.reduce(flux, initial=-np.inf) + trips.cost <= self._aim
@@ -256,7 +282,7 @@ class _Rounds:
         errors = flux + trips.cost + trips.weights
         with np.errstate(divide="ignore"):
             importance = times.log - total + np.log(2 * chain.out) + trips.cost
-        if trips.proven:
+        if self._wells.tilt:
             importance += self._wells.log_weights(chain.states)
         weighted = float(np.logaddexp.reduce(errors)) if trips.proven else None
         noise = factor.error or 1e-16 * (factor.method != GTH)
@@ -320,14 +346,21 @@ class _Rounds:
         )
 
 
-def _by_balance(chain: Chain, weights: Floats) -> _Round:
-    """Each weight is exact but for the normalization, so only the tail beyond is missing.
+def _reflected(truncation: Truncation, weights: Floats, method: str, slivers: Bools) -> _Round:
+    """For a truncation that blocks the jumps out of it, which disturbs only what is near them.
 
-    A tail reaches no further than the truncation is wide.
+    What is missing is the tail, estimated from the weight at the edge and the chain's width.
+    That does not depend on how slow a blocked jump is.
     """
+    chain, near = truncation.chain, weights.copy()
     if chain.whole:
-        return _Round(weights, "detailed balance")
+        return _Round(weights, method)
+    if slivers.any():  # each has the weight next to it, and passes that on
+        links = sparse.csc_array(chain.rates[:, slivers].astype(bool))
+        within = np.diff(chain.rates.indptr).clip(1)
+        for _ in range(_SLIVER):
+            near[slivers] = (near / np.where(slivers, within, 1)) @ links
+    spread = 1 + len(chain) ** (1 / truncation.dimension) / 16
     with np.errstate(divide="ignore"):
-        importance = np.log(weights) + math.log(len(chain)) / 2
-    errors = chain.log_flux(importance - np.log(chain.out) + math.log(4))
-    return _Round(weights, "detailed balance", 0.0, errors, importance, proven=False)
+        errors = np.log(spread * (near @ chain.crossings.astype(bool)))
+        return _Round(weights, method, 0.0, errors, np.log(spread * near), proven=False, reflects=True)

@@ -145,7 +145,7 @@ class Driven:
         while True:
             span = min(left, self._span)
             samples, suspect = self._samples(weights, time, span)
-            expansion, factors, misfit = self._polynomials(samples)
+            expansion, factors, misfit = self._polynomials(samples, losing)
             sizes = np.abs(expansion.outs[1:]).max(axis=1)
             change = span * float(sizes @ np.abs(factors[:, 1:]).sum(axis=1))
             values = np.polynomial.polynomial.polyval(_FRACTIONS[:: NODES // 2], factors.T)
@@ -236,18 +236,21 @@ class Driven:
             return factors.T, False
         return np.where(wrong.any(axis=0), 0.0, tables), bool(wrong.any())
 
-    def _polynomials(self, samples: Floats) -> tuple[Expansion, Floats, Floats]:
+    def _polynomials(self, samples: Floats, losing: float) -> tuple[Expansion, Floats, Floats]:
         """The matrices, their factors in powers of the share of the step, and the misfit of each."""
         flat = samples.reshape(NODES, -1)
         series = _TO_SERIES @ (flat - flat[0])
         series[0] += flat[0]
         # The last terms can be only rounding, since the piece was shown to need none of them.
         noise = np.maximum(np.abs(series[-3:]).max(axis=0), 2e-16 * np.abs(flat).max(axis=0))
+        # An error in a rate moves probability at that rate.
+        sizes = np.abs(self._expansion.outs[1:]).max(axis=1) if samples.ndim == 2 else len(samples[0])
+        noise = np.maximum(noise, losing / (sizes + 1e-300) / 3)
         needed = np.logical_or.accumulate((np.abs(series) > 3 * noise)[::-1])[::-1]
         needed[0] = True
         powers = (_TO_POWERS @ (series * needed))[: needed.any(axis=1).sum()]
         if samples.ndim == 2:
-            return self._expansion, np.ascontiguousarray(powers.T), noise
+            return self._expansion, np.ascontiguousarray(powers.T), np.abs(series * ~needed).sum(axis=0)
         tables = [*powers.reshape(-1, *self._blocked.shape), 0 * samples[0]]
         parts = [self._generator(table, prune=True) for table in tables]
         return Expansion(parts), np.eye(len(parts))[1:], np.zeros(len(parts) - 1)

@@ -21,7 +21,8 @@ from mesolve._linalg.expm.propagator import Propagator
 from mesolve._models.process import Process
 from mesolve._support.arrays import Floats, Ints
 
-_MOVE = 25  # updates for each jump of a window, to choose it and set it up
+_BOOST = 1e12  # the most by which guesses at the margin are raised, when they prove too modest
+_MOVE = 40  # updates for each jump of a window, to choose it and set it up
 _PYTHON = 1e6  # and for the window as a whole
 _WATCHED = 500  # states, from which on it is asked whether the run can be finished
 
@@ -122,7 +123,7 @@ class Window:
         presence = weights if presence is None else presence
         # A state matters by the probability that passes through it.
         passing = presence * (1 + chain.out * self._span)
-        kept = _significant(passing, self._share / self._boost)
+        kept = _significant(passing, self._share)
         if len(chain) <= squaring.LARGEST / 3:
             kept[:] = True
         new = truncation.follow(kept, presence, self._span, self._share / self._boost)
@@ -137,20 +138,21 @@ class Window:
         """Lengthen the stretches until their margins cost as much as moving more often would."""
         chain = self._truncation.chain
         moving = _MOVE * chain.rates.nnz + _PYTHON
-        margin, wanted = math.log(len(chain) / self._kept), 0.1 + moving / (moving + self._work)
-        self._span *= min(max(wanted / max(margin, 1e-3), 0.6), 2 if margin > 0.1 else 4)
-        if self._leaked > self._share / 10:
-            self._boost = min(self._boost * 10, 1e12)
-        elif self._leaked < self._share / 1e3:
-            self._boost = max(self._boost / 2, 1.0)
+        margin, work = len(chain) / self._kept, self._work / moving
+        if margin > 2.5 or (margin > 1.7 and work > 8):
+            self._span *= 0.7 if work > 1 else 1
+        elif margin < 1.4 or work < 4:
+            self._span *= 4 if margin < 1.1 or work < 0.5 else 1.6
+        # Aim at a leak of a tenth of the share.
+        self._boost *= min(max(10 * self._leaked / self._share, 0.3), 10)
+        self._boost = min(max(self._boost, 1e-2), _BOOST)
 
     def _retreat(self, outcome: Outcome, span: float, switch: float) -> None:
         """Too much has leaked: try again, with more room where it did, or for a shorter time."""
-        excess = self._leaked / self._share
-        self._span = (
-            span / 2 if self._leaked > math.sqrt(self._share) or self._boost >= 1e12 else self._span
-        )
-        self._boost = min(self._boost * min(10 * excess, 1e3), 1e12)
+        if self._truncation.capped or self._leaked > math.sqrt(self._share) or self._boost >= _BOOST:
+            self._span = span / 2
+        else:
+            self._boost = min(self._boost * min(10 * self._leaked / self._share, 1e3), _BOOST)
         self._move(switch, False, np.maximum(self.now.weights, outcome.weights))
 
     def _hold(
@@ -191,7 +193,7 @@ class Window:
     def _share(self) -> float:
         """Of the loss, for this stretch: by its length, or as a term of a slowly growing series."""
         share = max(min(self._span / self._last, 1.0), 0.1 / (20 + self._moves))
-        return max(self._allowed * share / 4, 1e-295)
+        return max(self._allowed * share / 2, 1e-295)
 
     def _at_busiest(self, weights: Floats) -> Chain:
         """Guess the margin from the rates at the time when most is happening."""

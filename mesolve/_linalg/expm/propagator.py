@@ -39,7 +39,7 @@ class Propagator:
     @cached_property
     def resolvent(self) -> laguerre.Resolvent | None:
         most = self.ledger.budget.max_memory / (2 * BYTES)
-        plan = Plan(Levels(self.rates), most)
+        plan = Plan(self._levels, most)
         return laguerre.Resolvent(plan, self.rates, self.sinks) if plan.fill <= most else None
 
     def cost(self, span: float) -> float:
@@ -85,9 +85,16 @@ class Propagator:
     def series_pays(self, left: float = math.inf) -> bool:
         """Whether the next long step would be cheaper than uniformization."""
         cost = self.cost(min(left, self.ledger.reach))
-        if cost < 15 * self._scheme.terms * len(self.sinks):  # so that no plan is made in vain
-            return False
-        return self.resolvent is not None and cost > self.resolvent.cost(self._scheme)
+        return self.may_pay(cost) and cost > self.resolvent.cost(self._scheme)  # type: ignore[union-attr]
+
+    def may_pay(self, cost: float) -> bool:
+        """Whether a long step can be made for about this much. No plan is made in vain."""
+        solves = self._scheme.terms * len(self.sinks)
+        return cost > 10 * solves and cost > self._levels.least_fill * solves and bool(self.resolvent)
+
+    @cached_property
+    def _levels(self) -> Levels:
+        return Levels(self.rates)
 
     def exponential_tail(self, before: Floats, step: Outcome) -> bool:
         """Whether a step that lost much has kept the shape, so that the rest is one exponential.
@@ -120,7 +127,7 @@ class Propagator:
                     return step.then(self.decay(step.weights, left - span)), left
                 return step, span
         span = min(left, _LONGEST / self.rate, 4 * ledger.reach)
-        if ledger.work > CHEAP and self.cost(left) > CHEAP and span < left and not self.resolvent:
+        if ledger.work > CHEAP and span < left and not self.may_pay(self.cost(left)):
             ledger.expect(self.cost(left))
         while True:
             ledger.charge(self.cost(span), UNIFORMIZATION)

@@ -7,6 +7,7 @@ eight consecutive states into a slice, so that it needs one index and one vector
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from mesolve._linalg.graph import Indices, arrays
@@ -18,11 +19,15 @@ from mesolve._support.arrays import Floats, Ints
 class Slices(NamedTuple):
     """Slice s has the entries from ``starts[s]`` on. Each has a place to read, and eight values.
 
+    A rate depends on few variables, so most entries share their values with others. Stored once,
+    these stay in the cache.
+
     A vector has a slice of zeros at each end, so that no read falls outside it.
     """
 
     starts: Indices
     places: Indices
+    kinds: Indices  # where in ``values`` each entry has its own
     values: Floats
 
 
@@ -42,9 +47,9 @@ def sliced(flows: sparse.csr_array, scale: float = 1.0) -> Slices:
     """For the product ``x @ flows * scale``."""
     rows = arrays(flows)
     starts, places, owners = _entries(rows, stride(flows.shape[1]) // WIDTH)
-    values = aligned(WIDTH * len(places))
+    values = np.zeros(WIDTH * len(places))
     _scatter(rows, owners, scale, values)
-    return Slices(starts, places, values)
+    return _shared(starts, places, values)
 
 
 def sliced_sinks(sinks: Floats, scale: float = 1.0) -> Slices:
@@ -52,16 +57,23 @@ def sliced_sinks(sinks: Floats, scale: float = 1.0) -> Slices:
     columns = [padded(column * scale).reshape(-1, WIDTH) for column in sinks.T]
     used = [np.flatnonzero(column.any(axis=1)) for column in columns]
     starts = np.cumsum([0, *map(len, used)]).astype(np.uint32)
-    values = aligned(WIDTH * int(starts[-1]))
-    values[:] = np.concatenate([c[u] for c, u in zip(columns, used, strict=True)]).ravel()
-    return Slices(starts, WIDTH * np.concatenate(used).astype(np.uint32), values)
+    values = np.concatenate([c[u] for c, u in zip(columns, used, strict=True)]).ravel()
+    places = WIDTH * np.concatenate(used).astype(np.uint32)
+    return _shared(starts, places, values)
+
+
+def _shared(starts: Indices, places: Indices, values: Floats) -> Slices:
+    kinds, used = _merge(values.view(np.uint64).reshape(-1, WIDTH))
+    distinct = aligned(WIDTH * used)
+    distinct[:] = values[: WIDTH * used]
+    return Slices(starts, places, kinds, distinct)
 
 
 @inline
 def inflow(matrix: Slices, x: Floats, index: int, already: Any) -> Any:
     """What one slice has ``already``, and what flows into it."""
     for entry in range(matrix.starts[index], matrix.starts[index + 1]):
-        already = fused(load(matrix.values, WIDTH * entry), load(x, matrix.places[entry]), already)
+        already = fused(load(matrix.values, matrix.kinds[entry]), load(x, matrix.places[entry]), already)
     return already
 
 
@@ -71,7 +83,7 @@ def outflow(sinks: Slices, x: Floats, sink: int, low: int, high: int) -> float:
     flow = splat(0.0)
     for entry in range(sinks.starts[sink], sinks.starts[sink + 1]):
         if WIDTH * low <= sinks.places[entry] < WIDTH * high:
-            flow = fused(load(sinks.values, WIDTH * entry), load(x, sinks.places[entry]), flow)
+            flow = fused(load(sinks.values, sinks.kinds[entry]), load(x, sinks.places[entry]), flow)
     return total(flow)  # type: ignore[no-any-return]
 
 
@@ -115,3 +127,23 @@ def _scatter(
     _, ends, rates = rows
     for edge in range(len(owners)):
         values[WIDTH * np.int64(owners[edge]) + ends[edge] % WIDTH] += rates[edge] * scale
+
+
+@kernel
+def _merge(rows: NDArray[np.uint64]) -> tuple[Indices, int]:
+    """Move rows that were not seen lately to the front. Give where each is, and their number."""
+    kinds, recent, used = np.empty(len(rows), np.uint32), np.zeros(2**16, np.uint32), 0
+    for i in range(len(rows)):
+        key = np.uint64(0)
+        for lane in range(WIDTH):
+            key = (key ^ key >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15) + rows[i, lane]
+        key = (key ^ key >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(48)
+        same = used > 0
+        for lane in range(WIDTH):
+            same &= rows[recent[key], lane] == rows[i, lane]
+        if not same:
+            for lane in range(WIDTH):
+                rows[used, lane] = rows[i, lane]
+            recent[key], used = used, used + 1
+        kinds[i] = WIDTH * recent[key]
+    return kinds, used

@@ -48,7 +48,7 @@ class Uniformized:
     @cached_property
     def _reach(self) -> int:
         """How many slices a tick can carry probability."""
-        starts, places, _ = self._matrices[0]
+        starts, places, _, _ = self._matrices[0]
         own = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         return int(np.abs(places // WIDTH - own).max(initial=0)) + 1
 

@@ -67,7 +67,7 @@ class Factor:
         given = Wide.of(b)
         while self._quick:
             with np.errstate(all="ignore"), suppress(ArithmeticError):
-                x = self._quick(given.floats, left, 1e-6 if rough else 1e-10, guess)
+                x = self._quick(given.floats, left, 1e-5 if rough else 1e-11, guess)
                 if rough and x[x < 0].sum() >= -1e-3 * x.sum() and np.isfinite(x.sum()):
                     return Wide(np.abs(x))
                 self._checked_times()
@@ -112,17 +112,16 @@ class Factor:
 
     def _refined(self, solve: Solve, x: Floats, b: Floats, left: bool) -> Floats:
         """Correct a solution while that helps; the last correction estimates its error."""
-        error, aim = math.inf, self._budget.aim() / 4
+        error, aim = math.inf, self._budget.aim()
         for _ in range(5):
-            change = solve(_residual(arrays(self._rates), self._exit, x, b, left), left, 1e-3, None)
+            change = solve(_residual(arrays(self._rates), self._exit, x, b, left), left, 1e-2, None)
             x = x + change
-            # What a correction leaves is a small part of it: a tenth is a safe guess.
-            size = np.abs(change).sum() / 10 - x[x < 0].sum()
+            size = np.abs(change).sum() - x[x < 0].sum()
             before, error = error, size / abs(x.sum()) if size else 0.0
             if error <= aim:
                 self.error = max(self.error, error, 1e-16)
                 return np.abs(x)
-            if not error < before / 10:
+            if not error < before / 4:
                 break
         raise ArithmeticError
 

@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-from mesolve._linalg.graph import Indices, arrays, classes
+from mesolve._linalg.graph import Indices, arrays, band_order, classes
 from mesolve._linalg.jit import kernel
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 
 BYTES = 20  # for each entry of fill
-_NARROW = 32  # in a band this narrow, a better order would cost more to find than it saves
+_NARROW = 24  # in a band this narrow, a better order would cost more to find than it saves
 
 
 class Levels:
@@ -33,10 +33,22 @@ class Levels:
         self.place = self.placed(np.arange(len(self.labels)))
         self.earlier, self.width = _links(arrays(rates), self.labels, self.place)
 
+    @cached_property
+    def section(self) -> int:
+        """The width of the band in the best order, which cuts the chain where it is thinnest."""
+        if self.width <= max(3 * math.sqrt(self.largest), _NARROW):
+            return self.width
+        return min(self.width, _links(arrays(self.rates), self.labels, self.placed(band_order(self.rates)))[1])
+
     @property
     def flat(self) -> bool:
         """Whether the band is as narrow as that of a plane lattice, which keeps the fill modest."""
         return self.width <= max(3 * math.sqrt(self.largest), _NARROW)
+
+    @property
+    def least_fill(self) -> float:
+        """About the least that any order leaves, for each state."""
+        return 10 * self.section**2 / len(self.labels)
 
     def placed(self, order: Ints) -> Indices:
         """The place of each state, with this order within classes."""
