@@ -48,8 +48,12 @@ class Tail:
     @staticmethod
     def guessed(states: Ints) -> "Tail":
         """Not far beyond the states that were solved for."""
-        top, none = 1.5 * states.max(axis=0, initial=0), np.zeros(0)
-        return Tail(0 * top, top, 0 * top, none, none, False)
+        top = 1.5 * states.max(axis=0, initial=0)
+        return Tail.within(0 * top, top, proven=False)
+
+    @staticmethod
+    def within(lower: Floats, upper: Floats, proven: bool) -> "Tail":
+        return Tail(lower, upper, 0 * lower, np.zeros(0), np.zeros(0), proven)
 
     def mean(self, quantity: Expression, variables: tuple[str, ...]) -> float:
         """At least the mean size of a quantity on the missing probability."""
@@ -169,7 +173,9 @@ class Projection(Table):
                 if abs(value - before) <= MOMENT / 10 * tol * size:
                     return self._confirmed(law, value), False
                 others = [d for d in DEPTHS if d > law.depth] or DEPTHS[-2:-1] * (law is self)
-                depth = others[0] if others and law.missing else -1
+                # A deeper solve does not lessen the solver's own error: it is only a second opinion.
+                useful = law.missing and (doubt > noise or law is self)
+                depth = others[0] if others and useful else -1
             try:
                 if depth < 0:
                     raise AccuracyError
@@ -178,7 +184,7 @@ class Projection(Table):
                 law = other
             except MesolveError:  # also from a quantity that overflows further out
                 tail = Tail.guessed(law.joint()[0]).mean(quantity, self.variables)
-                doubt = noise + np.fmax(law.missing * tail, abs(value - before))
+                doubt = np.fmax(law.missing * tail + noise * (law is self), abs(value - before))
                 return self._confirmed(law, self._absolute(value, size, doubt)), False
         return value, law.accuracy.certified and (not law.missing or law.tail.proven)
 

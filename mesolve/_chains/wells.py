@@ -18,14 +18,14 @@ from mesolve._chains.proofs.region import Region
 from mesolve._chains.space.mean_drift import attractors
 from mesolve._chains.space.search import Ids
 from mesolve._chains.space.truncation import Truncation
-from mesolve._linalg.solve.factor import GTH, Factor
+from mesolve._linalg.solve.factor import AFFORDABLE, GTH, Factor
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.errors import warn_unproven
 
 FIRST_LOOK = 2000  # states: small chains are cheap, so even a tiny leak is looked past
 # By the number of counts that range widely: the most states that are worth holding for a proof.
 _WHOLE, _CORE = (2**21, 2**21, 2**18, 2**18), (2**21, 2**21, 300_000, 20_000)
-_CHEAP_CORE = (2**21, 2**21, 30_000, 1000)  # the same, where there seems to be only one well
+_CHEAP_CORE = 1000  # the same in three or more, where there seems to be only one well
 _WAY = 300_000  # states that are searched for a way from one well to another
 _HELD = 0.25  # the least chance with which an anchor gets home before it leaks
 
@@ -76,6 +76,18 @@ class Wells:
         """Whether the truncation is proven to hold every well."""
         return self._core and not self.assumed
 
+    @property
+    def worth(self) -> float:
+        """The updates of exact elimination that a proof is worth, where iteration would be quick."""
+        if self.truncation.chain.whole:
+            return AFFORDABLE
+        return self.complete * AFFORDABLE / (1 if self._dimension < 3 else 20)
+
+    @property
+    def stalls(self) -> bool:
+        """Whether the chain may come to rest outside the core, in a state that has no jumps."""
+        return bool(self.recurrence and self.recurrence.stalls)
+
     def exhaust(self) -> bool:
         """Hold the whole chain, if it is finite and small enough."""
         chain = self.truncation.chain
@@ -96,9 +108,12 @@ class Wells:
     def anchor(self) -> None:
         """Make the truncation hold the wells."""
         if not self._anchored and not self.truncation.chain.whole:
-            core = self._core_within(_CORE)
+            core = self._core_within(_CORE[self._dimension])
             self._anchored, self._core = True, core is not None
-            self.truncation.anchor(self._attractors[0] if core is None else core)
+            if core is not None:
+                self.truncation.anchor(core)
+            if core is None or self.stalls:
+                self.truncation.anchor(self._attractors[0])
 
     def centre(self) -> bool:
         """Start from the one well, if a proof would cost several times the solve.
@@ -107,7 +122,7 @@ class Wells:
         the same from all.
         """
         truncation, start = self.truncation, np.array(self.process.start)
-        if truncation.chain.whole or self.process.until or self._dimension < 2:
+        if truncation.chain.whole or self.process.until or self._dimension < 3:
             return False
         if self._core_within(_CHEAP_CORE) is not None or not self._attractors[1]:
             return False
@@ -164,9 +179,7 @@ class Wells:
         """
         truncation, chain, drift = self.truncation, self.truncation.chain, self.recurrence
         own = np.arange(len(chain)) if places is None else places
-        anchored = np.zeros(len(chain), bool)
-        anchored[truncation.held(np.append(truncation.anchors, truncation.starts))] = True
-        anchored, outside = anchored[own], self.space.states(chain.frontier)
+        anchored, outside = truncation.anchored[own], self.space.states(chain.frontier)
         # Iteration is too slow to be run to the precision that a proof needs.
         times = factor.times
         proven = self.complete and drift is not None and drift.tilt > 0 and factor.method == GTH
@@ -179,7 +192,9 @@ class Wells:
                 np.exp(self.log_weights(chain.states)) + chain.crossings @ np.exp(weights) / rate
             )
             times, least = factor.solve(costs[own], left=False), -math.log(rate)
-        chances = np.log(np.maximum(home / np.maximum(chain.out[own] + home, 1e-300), 1e-300))[anchored]
+        chances = np.log(np.maximum(home / np.maximum(chain.out[own] + home, 1e-300), 1e-300))[
+            anchored
+        ]
         if proven or chances.min() < math.log(_HELD):  # an anchor that is a pin needs no solve
             chances = factor.solve(home, left=False, rough=True).log[anchored]
         held = chances >= math.log(_HELD)
@@ -194,13 +209,13 @@ class Wells:
         logs[own] = factor.solve(loose / np.count_nonzero(loose), rough=True).log
         return Excursions(cost, weights, proven, chain.log_flux(logs) + 3)
 
-    def _core_within(self, limits: tuple[int, ...]) -> Ints | None:
-        most = min(limits[self._dimension], self.space.budget.max_memory / 2000)
+    def _core_within(self, most: float) -> Ints | None:
+        most = min(most, self.space.budget.max_memory / 2000)
         return self.recurrence.core(most) if self.recurrence else None
 
     @cached_property
     def _attractors(self) -> tuple[Ints, bool]:
-        radius = self.recurrence.radius if self.recurrence else np.inf
+        radius = self.recurrence.radius if self.recurrence and not self.stalls else np.inf
         return attractors(self.region, np.minimum(self.region.upper, radius))
 
     def _way(self, source: Ints, goal: Ints) -> Ids | None:

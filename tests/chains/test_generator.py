@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mesolve as ms
-from mesolve._chains.rows import find, lexicographic
+from mesolve._chains.space.rows import by_range, lexicographic
 from mesolve._models.expression import OPERATIONS
 from mesolve._models.parser import parse
 from tests.chains.helpers import counter, gene
@@ -104,7 +104,8 @@ def test_too_many_states_are_refused():
 
 
 @pytest.mark.parametrize("unit", [1, 2**40])
-def test_rows_are_sorted_and_found_at_any_size(unit):
+def test_rows_are_sorted_at_any_size(unit):
     states = unit * np.array([[2, 0], [0, 3], [0, 1]])
     assert_array_equal(lexicographic(states), [2, 1, 0])
-    assert_array_equal(find(unit * np.array([[0, 1], [-1, 3], [9, 9]]), states), [2, -1, -1])
+    assert_array_equal(by_range(states + np.array([0, 5]), widest_first=False), [2, 1, 0])
+    assert_array_equal(by_range(states * np.array([1, 5]), widest_first=True), [0, 2, 1])

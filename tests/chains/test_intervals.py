@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mesolve._chains.intervals import bounds
-from mesolve._chains.schedule import switch_times
+from mesolve._models.intervals import bounds
+from mesolve._chains.transient.schedule import switch_times
 from mesolve._models.expression import OPERATIONS, Expression
 from mesolve._models.parser import parse
 
@@ -38,5 +38,5 @@ def test_bounds_hold_every_value(op):
     ],
 )
 def test_every_switch_is_found(text, switches):
-    found = switch_times([parse(text, ["t"], "rate")], 0.0, 10.0)
+    found = switch_times([parse(text, ["t"], "rate")], {}, 0.0, 10.0)
     assert_allclose(found, [0, *switches, 10], rtol=1e-14, atol=0)

@@ -125,14 +125,21 @@ def test_a_large_stiff_chain():
     assert_allclose(passage.pdf(times), 40 * one[:, 2] ** 39 * one[:, 1], rtol=1e-8)
     assert_allclose(passage.logsf(100), math.log(40 * one[-1, :2].sum()), rtol=1e-10)
     assert_allclose(passage.hazard(1e5), 0.5, rtol=1e-7)
-    assert "Chebyshev" in passage.method
+    assert "Laguerre" in passage.method
     assert not passage.certified
 
 
-def test_what_cannot_be_resolved_is_refused():
+def test_a_density_that_no_float_can_hold_has_its_logarithm():
     passage = ms.first_passage(counter(1, "99 * (x > 0)"), "x == 200")
-    with pytest.raises(ms.AccuracyError, match="relative accuracy"):
-        passage.logpdf(0.01)
+    with mpmath.workdps(30):  # by the Taylor series, whose terms alternate but are small
+        term, density = [mpmath.mpf(1)] + [0] * 200, 0
+        for k in range(1, 260):
+            density += term[199]
+            term = [
+                (term[x - 1] * (x > 0) + 99 * term[x + 1] - (1 + 99 * (x > 0)) * term[x]) / (100 * k)
+                for x in range(200)
+            ] + [0]
+    assert_allclose(passage.logpdf(0.01), float(mpmath.log(density)), rtol=1e-12)
     assert passage.pdf(0.01) == 0
 
 

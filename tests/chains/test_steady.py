@@ -1,5 +1,6 @@
 import sys
 
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -55,11 +56,11 @@ def test_a_narrow_ridge_grows_as_a_ridge():
 
 
 def test_three_variables_are_solved_by_checked_iteration():
-    jumps = [({"a": 1}, 3), ({"a": -1, "b": 1}, "a"), ({"b": -1, "c": 1}, "b"), ({"c": -1}, "c")]
+    jumps = [({"a": 1}, 8), ({"a": -1, "b": 1}, "a"), ({"b": -1, "c": 1}, "b"), ({"c": -1}, "c")]
     steady = ms.steady_state(ms.Model(start=dict.fromkeys("abc", 0), jumps=jumps))
-    exact = stats.poisson(3).pmf(steady.states).prod(axis=1)
+    exact = stats.poisson(8).pmf(steady.states).prod(axis=1)
     assert "BiCGSTAB" in steady.method
-    assert np.abs(steady.probabilities - exact).sum() + 1 - exact.sum() < 1e-11
+    assert np.abs(steady.probabilities - exact).sum() + 1 - exact.sum() < steady.error < 1e-10
     assert steady.probabilities.min() >= 0
 
 
@@ -69,14 +70,18 @@ def test_wells_beyond_the_range_of_floats_are_weighed():
     assert_allclose(steady.probability("x > 400"), 10 / 11, rtol=1e-12)
 
 
-def test_wells_that_no_float_can_weigh_are_refused():
+def test_so_are_those_of_a_chain_without_detailed_balance():
     jumps = [
         ({"x": 1}, "x < 800"),
         ({"x": -1}, "(x > 0) * (1 + 9 * (x <= 400) - 0.9 * (x > 400))"),
         ({"x": 2}, "x == 0"),
     ]
-    with pytest.raises(ms.AccuracyError, match="beyond double precision"):
-        ms.steady_state(ms.Model(start={"x": 0}, jumps=jumps))
+    # The flow up through each bond equals that down through it.
+    weights = [mpmath.mpf(1)]
+    for x in range(800):
+        weights.append((weights[-1] + (x < 2)) / (10 if x < 400 else 1 - 0.9))
+    steady = ms.steady_state(ms.Model(start={"x": 0}, jumps=jumps))
+    assert_allclose(steady.probability("x > 400"), float(sum(weights[401:]) / sum(weights)), 1e-11)
 
 
 def test_an_end_too_rare_for_a_float_leaves_the_population():
@@ -145,4 +150,4 @@ def test_no_steady_state(model, message):
 
 def test_a_power_law_tail_is_refused_early():
     with pytest.raises(ms.TooLargeError, match="falls only as the power"):
-        ms.steady_state(counter("x + 1", "x + 4 * (x > 0)"))
+        ms.steady_state(counter("x + 1", "x + 2 * (x > 0)"))

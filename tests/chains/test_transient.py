@@ -42,7 +42,7 @@ def test_a_large_stiff_chain():
     for time, law in zip(evolution.times, evolution, strict=True):
         exact = stats.poisson([-20 * math.expm1(-time), 20]).pmf(law.states).prod(axis=1)
         assert np.abs(law.probabilities - exact).sum() < 1e-11
-    assert "Chebyshev" in evolution.method
+    assert "Laguerre" in evolution.method
     assert not evolution.certified
 
 
@@ -76,8 +76,8 @@ def test_stages_chain():
     assert_allclose([second.survival, second.std("x")], [direct.survival, direct.std("x")], 1e-10)
     stricter = ms.evolve(model.replace(until="x <= 1"), [0], start=first)
     assert_allclose(stricter.survival, first.probability("x > 1"), rtol=1e-12)
-    steady = ms.steady_state(counter(3, "x"))
-    assert not ms.evolve(model, [1], start=steady).certified
+    estimate = ms.evolve(counter("3 + sin(t)", "x"), [1])[0]
+    assert not ms.evolve(model, [1], start=estimate).certified
     assert ms.evolve(model, [0, 1], start={"x": 0}).survival.tolist() == [0, 0]
     assert pickle.loads(pickle.dumps(second))[1].mass == second[1].mass
 

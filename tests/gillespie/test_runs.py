@@ -134,9 +134,9 @@ def test_names_and_numbers_do_not_reach_the_source():
     ("model", "message"),
     [
         (counter(0, "3 + 0 * x", start=2, until=None), r"jump 2 .* x negative at x = 0"),
-        (counter("2.5 - x", "0 * x"), r"jump 1 .* is -0.5 at x = 3"),
-        (counter("1 / x", "0 * x"), r"jump 1 .* is inf at x = 0"),
-        (counter("x / x", "0 * x"), r"jump 1 .* is nan at x = 0"),
+        (counter("2.5 - x", "0 * x"), r"jump 1 .* has the rate -0.5 at x = 3"),
+        (counter("1 / x", "0 * x"), r"jump 1 .* has the rate inf at x = 0"),
+        (counter("x / x", "0 * x"), r"jump 1 .* has the rate nan at x = 0"),
         (counter("t", 0), "depends on the time"),
     ],
 )

@@ -1,11 +1,13 @@
+import math
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from mesolve._linalg import factor
-from mesolve._linalg.balance import balance
-from mesolve._linalg.factor import GTH, Factor
+from mesolve._linalg.solve import factor
+from mesolve._linalg.solve.balance import balance
+from mesolve._linalg.solve.factor import GTH, Factor
 from mesolve._linalg.graph import classes
 from mesolve._support.budget import Budget
 from mesolve._support.errors import TooLargeError
@@ -31,16 +33,16 @@ def test_elimination_solves_from_both_sides(size, links):
     np.fill_diagonal(dense, 0)
     rates, (exit, b) = sparse.csr_array(dense), rng.random((2, size))
     matrix, solver = np.diag(dense.sum(axis=1) + exit) - dense, Factor(rates, exit, Budget())
-    assert_allclose(solver.solve(b), np.linalg.solve(matrix.T, b), rtol=1e-11)
-    assert_allclose(solver.solve(b, left=False), np.linalg.solve(matrix, b), rtol=1e-11)
+    assert_allclose(solver.solve(b).floats, np.linalg.solve(matrix.T, b), rtol=1e-11)
+    assert_allclose(solver.solve(b, left=False).floats, np.linalg.solve(matrix, b), rtol=1e-11)
     # The order of elimination leans on the order in which SciPy labels classes.
     labels, (sources, ends) = classes(rates), rates.nonzero()
     assert np.all(labels[sources] >= labels[ends])
 
 
 CHOICES = [
-    (lattice(30), "symmetric"),
-    (lattice(30, twist=1), "sparse LU"),
+    (lattice(80), "symmetric"),
+    (lattice(80, twist=1), "sparse LU"),
     (lattice(19, 3, twist=1), "BiCGSTAB"),
 ]
 
@@ -48,10 +50,10 @@ CHOICES = [
 @pytest.mark.parametrize(("rates", "method"), CHOICES)
 def test_checked_methods_agree_with_elimination(rates, method, monkeypatch):
     start, exit = np.eye(1, rates.shape[0])[0], np.eye(1, rates.shape[0], 77)[0]
-    exact = Factor(rates, exit, Budget()).solve(start)
+    exact = Factor(rates, exit, Budget()).solve(start).floats
     monkeypatch.setattr(factor, "AFFORDABLE", 0)
-    checked = Factor(rates, exit, Budget())
-    assert np.abs(checked.solve(start) - exact).sum() < 1e-11 * exact.sum()
+    checked = Factor(rates, exit, Budget(), exact=0)
+    assert np.abs(checked.solve(start).floats - exact).sum() < 1e-11 * exact.sum()
     assert method in checked.method
     assert 0 < checked.error < 1e-11
 
@@ -59,16 +61,16 @@ def test_checked_methods_agree_with_elimination(rates, method, monkeypatch):
 @pytest.mark.parametrize("rates", [rates for rates, _ in CHOICES])
 def test_an_exit_lost_in_the_diagonal_goes_back_to_elimination(rates, monkeypatch):
     monkeypatch.setattr(factor, "AFFORDABLE", 0)
-    solver = Factor(rates, np.full(rates.shape[0], 1e-20), Budget())
-    assert_allclose(solver.solve(np.eye(1, rates.shape[0])[0]).sum(), 1e20, rtol=1e-12)
+    solver = Factor(rates, np.full(rates.shape[0], 1e-20), Budget(), exact=0)
+    assert_allclose(solver.solve(np.eye(1, rates.shape[0])[0]).floats.sum(), 1e20, rtol=1e-12)
     assert solver.method == GTH
 
 
 @pytest.mark.parametrize(("up", "method"), [(1e-4, "symmetric"), (1e-30, GTH)])
 def test_symmetric_scaling_does_not_overflow(up, method):
-    rates, b = lattice(60, up=up), np.eye(1, 3600, 3599)[0]
-    solver = Factor(rates, np.full(3600, 0.01), Budget(), exact=False)
-    assert_allclose(solver.solve(b).sum(), 100, rtol=1e-11)
+    rates, b = lattice(80, up=up), np.eye(1, 6400, 6399)[0]
+    solver = Factor(rates, np.full(6400, 0.01), Budget(), exact=0)
+    assert_allclose(solver.solve(b).floats.sum(), 100, rtol=1e-11)
     assert method in solver.method
 
 
@@ -81,3 +83,16 @@ def test_detailed_balance_is_told_from_a_near_miss():
 def test_too_much_fill_is_refused(limit):
     with pytest.raises(TooLargeError, match=next(iter(limit))):
         Factor(lattice(60, twist=1), np.ones(3600), Budget(**limit)).solve(np.ones(3600))
+
+
+@pytest.mark.parametrize("twist", [0, 1])
+def test_times_beyond_the_range_of_floats(twist):
+    # One of two independent walks has to climb against its drift, which takes 1e585.
+    size, other = 40, lattice(5, 1, twist=twist)
+    climb = sparse.diags_array([np.full(size - 1, 1e-15), np.ones(size - 1)], offsets=[1, -1])
+    rates, exit = sparse.csr_array(sparse.kronsum(other, climb)), np.zeros(5 * size)
+    exit[-5:] = 1
+    solver, exact = Factor(rates, exit, Budget()), math.log(2) + 15 * 39 * math.log(10)
+    assert_allclose(solver.solve(np.eye(1, 5 * size)[0]).log_sum, exact, rtol=1e-14)
+    assert_allclose(solver.times.log[0], exact, rtol=1e-14)
+    assert_allclose(solver.solve(exit, left=False).floats, 1, rtol=1e-13)

@@ -42,7 +42,7 @@ def main():
     # Workers inherit these. Threads that fight for cores would make the time limit erratic.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    least = Outcome.RIGHT if args.only else Outcome.REFUSED
+    least = Outcome.RIGHT if args.only else Outcome.WARNED
     began, records = time.monotonic(), []
     for record in runner.run(tasks, args.seed, args.jobs, args.limit):
         records.append(record)

@@ -12,7 +12,7 @@ from mesolve._chains.space.rows import by_range
 from mesolve._linalg.expm import laguerre, squaring
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.poisson import log_mixture, ticks
-from mesolve._linalg.expm.propagator import CHEAP, UNIFORMIZATION, Propagator
+from mesolve._linalg.expm.propagator import UNIFORMIZATION, Propagator
 from mesolve._linalg.solve.factor import Factor
 from mesolve._linalg.wide import Wide
 from mesolve._support.arrays import Bools, Floats, Ints
@@ -21,6 +21,8 @@ from mesolve._support.errors import AccuracyError
 # The readings at a time: the probabilities of waiting and of the three sinks, and the density.
 ALIVE, ARRIVED, NEVER, LEAKED, DENSITY = range(5)
 _DEEP = -620.0  # below this log, what has underflowed on the way may matter
+_FALL = 4.0  # of the density in a long step, as a log
+_LONGEST = 3e6  # ticks in a sequence that is only a last resort
 _WIDE = 60  # times the cost of a tick, for one that cannot underflow
 _WORTH = 2e10  # updates that may be spent on the digits that a quicker method has lost
 Values = tuple[Floats, Bools]  # logs, and where they have relative accuracy
@@ -84,15 +86,15 @@ class Curves:
                 error = self._error
             deep = (values < _DEEP) & (floor < _DEEP) & (times > 0)
             deep[early:] &= self._size > squaring.LARGEST
-            if deep.any() and self._chain.cost(times[deep][-1]) * _WIDE > CHEAP:
+            if deep.any() and self._chain.cost(times[deep][-1]) * _WIDE > self._ledger.cheap:
                 deep &= self._underflow(times) > np.maximum(values, floor) - 30
             # Uniformization is slow for these, but has relative accuracy.
             for wide in (False, True):
                 again = deep if wide else ~resolved & ~deep
                 cost = [self._chain.cost(t) * (_WIDE if wide else 1) for t in times[again]]
-                resolved[again] = again[again] = np.less(
-                    cost, min(_WORTH, self._ledger.budget.max_work / 4)
-                )
+                cheap = np.less(cost, min(_WORTH, self._ledger.budget.max_work / 4))
+                cheap &= times[again] * self.rate < _LONGEST
+                resolved[again] = again[again] = cheap
                 if again.any():
                     values[again] = self._uniformized(chosen, times[again], floor, wide)
         return values + chosen[DENSITY] * math.log(self.rate), resolved, error
@@ -102,7 +104,7 @@ class Curves:
         cost, size = self._chain.uniformized.cost, self._size
         if size <= squaring.LARGEST:
             return max(16, size, (squaring.cost(size) - squaring.cost(0)) / cost) / self.rate
-        count = max(CHEAP / cost, 256)
+        count = max(self._ledger.cheap / cost, 256)
         if latest * self.rate > count:
             resolvent = self._chain.resolvent
             count = (
@@ -126,7 +128,8 @@ class Curves:
             table = np.column_stack([logs[:, 0], sunk, logs[:, 1]])
             values = log_mixture(np.logaddexp.reduce(table[:, chosen > 0], axis=1), means)
             # An early arrival may need many more jumps than are likely.
-            beyond = count * (1 + np.log(means / count)) - means + logs[-1, 0]
+            beyond = count * (1 + np.log(means / count)) - means
+            beyond += 0 if chosen[ARRIVED:DENSITY].any() else logs[-1, 0]
             if np.all(beyond <= np.maximum(values, floor) - 30):
                 return values
             if np.isinf(values).all() and count > self._depth + 1 and (wide or floor == -math.inf):
@@ -190,7 +193,9 @@ class Curves:
             )
             values[here] = np.logaddexp(sunk, alive + logs)
             doubts[here] = np.logaddexp(np.logaddexp.reduce(piece.doubts + sinks), alive + errors)
-        return values, doubts <= np.maximum(values + math.log(1e3 * self._ledger.budget.tol), floor)
+        return values, doubts <= np.maximum(
+            values + math.log(min(100 * self._ledger.budget.tol, 1e-3)), floor
+        )
 
     def _within(self, piece: _Piece, chosen: Floats, times: Floats) -> tuple[Floats, Floats]:
         """The logs of what a piece adds, beside those alive at its origin, and of its error."""
@@ -212,7 +217,7 @@ class Curves:
             self._pieces[-1].before.weights, self._step
         ):
             return False
-        while not (found := self._chain.long_step(last.before.weights, math.inf)):
+        while not (found := self._long_step(last.before.weights)):
             if self._ledger.reach * self.rate < 1:
                 raise AccuracyError(
                     f"the passage law of this stiff chain cannot be had to tol="
@@ -224,6 +229,17 @@ class Curves:
         self._pieces.append(_Piece(last.origin, last.before, last.doubts, series))
         self._next = _Piece(last.origin + series.span, last.before.then(self._step), doubts, None)
         return True
+
+    def _long_step(self, weights: Floats) -> tuple[Outcome, laguerre.Series] | None:
+        """Rounding is absolute, so the density may fall only so far in one step."""
+        found, arriving = self._chain.long_step(weights, math.inf), self._chain.sinks[:, 0]
+        if found and (before := weights @ arriving) > 1e-250 * self.rate:
+            step, series = found
+            fall = -step.log_alive - math.log((step.weights @ arriving) / before + 1e-16)
+            if fall > 0.5:
+                self._ledger.reach = min(self._ledger.reach, series.span * _FALL / fall)
+            return None if fall > 2 * _FALL else found
+        return found
 
     @property
     def _error(self) -> float:

@@ -192,7 +192,7 @@ class _Passage(PassageLaw):
                     f"none of the {len(stage.chain):,} likeliest states meets the condition, so "
                     "it may be out of reach. Check until"
                 )
-            return _Fate(1.0, 0.0, error, self._stages.may_fail)
+            return _Fate(1.0, 0.0, error, self._stages.may_fail or self._wells.stalls)
         total = arrival + failure
         return _Fate(
             arrival / total, max(failure / total, 1e-308), max(error, 1e-308 * stage.leaks)

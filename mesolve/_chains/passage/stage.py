@@ -24,7 +24,7 @@ class Stage:
     """
 
     def __init__(
-        self, chain: Chain, start: int, hopes: Floats, ledger: Ledger, exact: bool
+        self, chain: Chain, start: int, hopes: Floats, ledger: Ledger, exact: float
     ) -> None:
         self.chain, self.hopes, self._ledger, self._exact = chain, hopes, ledger, exact
         # However small a hope is, it is not none. The leak is then too large by the ``slack``.
@@ -100,7 +100,7 @@ class Stage:
         """The time spent in each state until about then."""
         exit, budget = self.sinks.sum(axis=1) + 1 / time, self._ledger.budget
         source = np.eye(1, len(exit), self.start)[0]
-        return Factor(self.rates, exit, budget, exact=False).solve(source, rough=True)
+        return Factor(self.rates, exit, budget, exact=0).solve(source, rough=True)
 
     def _spread(self, times: Wide) -> Floats:
         logs = np.full(len(self.chain), -math.inf)

@@ -36,7 +36,7 @@ class Stages:
                 if self._prepared and wells.escape:
                     hopes += wells.escape.log_return(outside)
             start = int(self.truncation.held(self.truncation.starts)[0])
-            self._stage = Stage(chain, start, hopes, self.ledger, chain.whole or wells.complete)
+            self._stage = Stage(chain, start, hopes, self.ledger, wells.worth)
         return self._stage
 
     def whole(self) -> bool:
@@ -69,7 +69,7 @@ class Stages:
             return False
         if wells.process.returns:
             return True
-        if not (wells.recurrence and wells.complete) or wells.recurrence.stalls:
+        if not wells.complete or wells.stalls:
             return False
         anchors = truncation.held(truncation.anchors)
         return bool(leading_to(stage.chain.rates, stage.chain.arrive > 0)[anchors].all())

@@ -212,4 +212,4 @@ class Region:
         ranges = zip(low.tolist(), high.tolist(), strict=True)
         cell = {TIME: self.times, **dict(zip(self.process.variables, ranges, strict=True))}
         empty = np.any(least.sum(axis=1) > limits)
-        return bool(empty or claim(mode, cell) or certain(self.stop, cell))
+        return bool(empty or certain(self.stop, cell) or claim(mode, cell))

@@ -14,7 +14,7 @@ from mesolve._linalg.jit import kernel
 from mesolve._support.arrays import Floats, Ints
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Chain:
     space: StateSpace
     ids: Ids
@@ -77,9 +77,15 @@ class Chain:
 
     def places(self, ids: Ids) -> Ints:
         """Where these states stand in the chain, or -1."""
-        places = np.full(len(self.space), -1)
-        places[self.ids] = np.arange(len(self))
-        return places.take(ids)
+        if len(self._places) < len(self.space):
+            del self._places
+        return self._places.take(ids).astype(np.int64)
+
+    @cached_property
+    def _places(self) -> Ids:
+        places = np.full(len(self.space), -1, np.int32)
+        places[self.ids] = np.arange(len(self), dtype=np.int32)
+        return places
 
     def carried(self, ids: Ids, values: Floats) -> Floats:
         """Values on other states, as values on these, with 0 for the new ones."""

@@ -10,7 +10,7 @@ from mesolve._support.arrays import Ints
 
 def lexicographic(states: Ints) -> Ints:
     """The order that sorts distinct rows."""
-    return _order(_keys(states))
+    return _order(keys(states))
 
 
 def by_range(states: Ints, widest_first: bool) -> Ints:
@@ -19,7 +19,7 @@ def by_range(states: Ints, widest_first: bool) -> Ints:
     The widest first keeps jumps near the diagonal, for elimination. The widest last lists the
     states in long lines, for vector instructions.
     """
-    return _order(_keys(states, 1 - 2 * widest_first))
+    return _order(keys(states, 1 - 2 * widest_first))
 
 
 def _order(keys: Ints) -> Ints:
@@ -30,7 +30,7 @@ def _order(keys: Ints) -> Ints:
     return places[places >= 0].astype(np.int64)
 
 
-def _keys(states: Ints, by_width: int = 0) -> Ints:
+def keys(states: Ints, by_width: int = 0) -> Ints:
     """Numbers that compare as the rows do, with the columns sorted by a multiple of their width."""
     lows, highs = extent(states)
     widths = [int(high - low) + 1 for low, high in zip(lows, highs, strict=True)]
@@ -39,8 +39,8 @@ def _keys(states: Ints, by_width: int = 0) -> Ints:
         return np.unique(states[:, columns], axis=0, return_inverse=True)[1].ravel()
     strides = np.empty(len(widths), np.int64)
     strides[columns] = [math.prod(widths[c] for c in columns[i + 1 :]) for i in range(len(widths))]
-    keys: Ints = states @ strides - lows @ strides  # which is right even if the terms wrap round
-    return keys
+    found: Ints = states @ strides - lows @ strides  # which is right even if the terms wrap round
+    return found
 
 
 @kernel

@@ -59,8 +59,9 @@ class Queue(NamedTuple):
     weights: Floats  # it is taken in if this is 1 or more
     origins: Ids  # the place in the queue of the seed that it was reached from
     shares: Floats  # of that seed's weight: a factor for each variable
-    # For each variable: a least count, the bins for each count above it, and in each bin the ratio
-    # of the weights of neighbouring counts, or NaN if that is not known.
+    # For each variable: a least count; the bins for each count above it; a log by which each count
+    # of distance from the seed lowers any guess; and in each bin the ratio of the weights of
+    # neighbouring counts, or NaN if that is not known.
     slopes: Floats
 
 
@@ -240,12 +241,15 @@ def _guess(
         # A slope is that between a count and the next one up.
         count = store.states[end, v] - max(step, 0)
         lowest, scale = queue.slopes[v, 0], queue.slopes[v, 1]
-        ratio = queue.slopes[v, 2 + int(min(max((count - lowest) * scale, 0), BINS - 1))]
+        ratio = queue.slopes[v, 3 + int(min(max((count - lowest) * scale, 0), BINS - 1))]
         if ratio == ratio:
             shares[v] *= ratio if step == 1 else 1 / ratio if step == -1 else ratio ** float(step)
             continue
         ahead, behind = flows[int(step < 0), v], flows[int(step > 0), v]
-        ratio, gone = ahead / behind if behind else 1.0, store.states[end, v] - store.states[seed, v]
+        ratio, gone = (
+            ahead / behind if behind else 1.0,
+            store.states[end, v] - store.states[seed, v],
+        )
         if horizon < math.inf and gone * step > 0:
             speed = abs(gone) / horizon
             ratio = min(ratio, 2 * ahead / (speed + math.sqrt(speed**2 + 4 * ahead * behind)))
@@ -256,9 +260,12 @@ def _guess(
             worst, least = v, ratio
     if worst >= 0:
         shares[worst] *= least
-    weight, place = queue.weights[origin], place - kept
+    weight, place, far = queue.weights[origin], place - kept, 0.0
     for v in range(len(shares)):
         weight *= min(shares[v], 1.0)
+        far = max(far, abs(store.states[end, v] - store.states[seed, v]) * queue.slopes[v, 2])
+    if far:
+        weight *= math.exp(-far)
     if not weight >= (queue.weights[place] if store.marks[end] else 1.0):
         return False
     for v in range(len(shares)):

@@ -221,7 +221,7 @@ def _routine(expressions: tuple[Expression, ...], process: Process) -> Routine:
 
 
 def _no_slopes(width: int) -> Floats:
-    return np.tile(np.append(np.zeros(2), np.full(search.BINS, np.nan)), (width, 1))
+    return np.tile(np.append(np.zeros(3), np.full(search.BINS, np.nan)), (width, 1))
 
 
 def _empty(width: int) -> Store:

@@ -67,7 +67,9 @@ class Truncation:
         self._grown(self.space.spread(chain.ids, seeds, len(chain) - len(seeds)), seeds)
         return self.chain
 
-    def grow(self, excess: Floats, importance: Floats | None = None, reflects: bool = False) -> Chain:
+    def grow(
+        self, excess: Floats, importance: Floats | None = None, reflects: bool = False
+    ) -> Chain:
         """For a question with no horizon. Both are logs, in units of the error that is allowed.
 
         ``excess`` is what each state of the frontier adds to the error, and ``importance`` what
@@ -79,9 +81,14 @@ class Truncation:
         dimension, depth = self.dimension, math.log(1e3 / self.space.budget.aim())
         # Probability that is piled against a reflecting edge says nothing of the rest.
         telling = not reflects or error < depth - math.log(1e3)
-        if importance is not None and telling and len(chain) > SMALL and self._sheddings < _SHEDDINGS:
+        if (
+            importance is not None
+            and telling
+            and len(chain) > SMALL
+            and self._sheddings < _SHEDDINGS
+        ):
             needless = importance + level < 0
-            needless[self.held(self.starts)] = needless[self.held(self.anchors)] = False
+            needless &= ~self.anchored
             if needless.mean() > 1 / _MARGIN:
                 kept, self._sheddings = kept[~needless], self._sheddings + 1
         # A tail is at worst exponential, so the width grows with the logarithm of the error.
@@ -91,7 +98,7 @@ class Truncation:
         size = min(max(factor * len(kept), len(kept) + 200), self._room(chain))
         self._require_room(chain, max(size, 1.1 * len(kept)))
         edge = -math.inf if reflects else excess.max()
-        slopes = None if importance is None else slopes_of(chain.states, importance, edge)
+        slopes = slopes_of(chain.states, importance, edge)
         # The hottest parts go first: the level falls until it takes in enough states. It falls
         # below what the error asks for if the guesses take in implausibly few.
         needed = max(logs.max(), 1.0)
@@ -101,7 +108,7 @@ class Truncation:
             hot = weights >= 1
             ids = self.space.spread(kept, seeds[hot], size - len(kept), weights[hot], slopes=slopes)
             share = (len(ids) - len(kept)) / (size - len(kept))
-            if share > (0.6 if fall < needed else 0.15) or fall > 690:
+            if share > (0.6 if fall < needed else 0.25) or fall > 690:
                 break
             fall = min(1.5 * fall, needed) if fall < needed else 1.5 * fall
         self._grown(ids, seeds[hot])
@@ -149,6 +156,18 @@ class Truncation:
         """The places of those of these states that the chain holds."""
         places = self.chain.places(ids)
         return places[places >= 0]
+
+    @property
+    def start(self) -> Floats:
+        """The distribution that is all on the one start."""
+        return np.eye(1, len(self.chain), self.held(self.starts)[0])[0]
+
+    @property
+    def anchored(self) -> Bools:
+        """The anchors and the starts."""
+        anchored = np.zeros(len(self.chain), bool)
+        anchored[self.held(np.append(self.anchors, self.starts))] = True
+        return anchored
 
     @property
     def reached(self) -> Bools:

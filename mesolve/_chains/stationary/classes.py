@@ -5,10 +5,11 @@ import math
 import numpy as np
 from scipy import sparse
 
+from mesolve._chains.space.rows import keys
 from mesolve._linalg.graph import classes, closed, greatest, leads_on, row_sums
 from mesolve._linalg.solve.balance import balance, normalized
 from mesolve._linalg.wide import Wide
-from mesolve._support.arrays import Bools, Floats
+from mesolve._support.arrays import Bools, Floats, Ints
 
 _POOR = 100  # a state that is this much likelier than its class's pin takes over
 
@@ -18,11 +19,17 @@ class Classes:
 
     Ending at the pin, and starting there, changes no ratio of times. Truncation also cuts slivers
     off a class, with no way back. They must not pass for classes, so one that leaks counts only if
-    it has an anchor; or, unless there is only ``one_well``, the likeliest state or a fair size.
+    it has an anchor. Where the anchors may be missing a well, ``tallies`` has the variables that
+    move only one way. The likeliest class counts then too, and the largest at each of their values.
     """
 
     def __init__(
-        self, rates: sparse.csr_array, leak: Floats, anchored: Bools, guess: Floats, one_well: bool
+        self,
+        rates: sparse.csr_array,
+        leak: Floats,
+        anchored: Bools,
+        guess: Floats,
+        tallies: Ints | None,
     ) -> None:
         self._rates, out = rates, row_sums(rates) + leak
         self.labels = labels = classes(rates)
@@ -30,10 +37,14 @@ class Classes:
         self.guess = guess if guess.any() else _relaxed(rates, out)
         self.lasting = self.closed if not leak.any() else np.ones(len(out), bool)
         if len(sizes) > 1 and leak.any():
-            solid = (sizes > max(1, sizes.max() / 100)) & (not one_well)
-            solid[labels[np.argmax(self.guess)]] |= not one_well
-            solid[labels[anchored | self.closed]] = True
-            self.lasting = solid[labels] & ~leads_on(rates, labels, solid[labels])
+            solid = anchored | self.closed
+            if tallies is not None:
+                solid[np.argmax(guess)] |= guess.any()
+            if tallies is not None and tallies.size:
+                levels = np.unique(keys(tallies), return_inverse=True)[1]
+                solid |= sizes[labels] == np.maximum(greatest(sizes[labels], levels), 2)
+            solid = (np.bincount(labels, solid) > 0)[labels]
+            self.lasting = solid & ~leads_on(rates, labels, solid)
         tops = np.flatnonzero(self.lasting & (self.guess == greatest(self.guess, labels)))
         self.pins = tops[np.unique(labels[tops], return_index=True)[1]]
         self.guess[self.pins] = np.maximum(self.guess[self.pins], 1e-100)
@@ -57,10 +68,6 @@ class Classes:
             values = np.ldexp(values, (powers - greatest(powers, self.labels)).clip(-2000))
         totals = np.bincount(self.labels, values)[self.labels]
         return np.asarray(np.where(self.lasting, values, 0.0) / (totals + (totals == 0)))
-
-    def shortest(self, times: Wide) -> float:
-        """The log of a time that no class's cycle is shorter than."""
-        return float(greatest(times.log, self.labels)[self.pins[~self.closed[self.pins]]].min())
 
     def poorly_pinned(self, times: Wide) -> bool:
         tops = greatest(times.log, self.labels)[self.pins]

@@ -244,13 +244,19 @@ class Driven:
         # The last terms can be only rounding, since the piece was shown to need none of them.
         noise = np.maximum(np.abs(series[-3:]).max(axis=0), 2e-16 * np.abs(flat).max(axis=0))
         # An error in a rate moves probability at that rate.
-        sizes = np.abs(self._expansion.outs[1:]).max(axis=1) if samples.ndim == 2 else len(samples[0])
+        sizes = (
+            np.abs(self._expansion.outs[1:]).max(axis=1) if samples.ndim == 2 else len(samples[0])
+        )
         noise = np.maximum(noise, losing / (sizes + 1e-300) / 3)
         needed = np.logical_or.accumulate((np.abs(series) > 3 * noise)[::-1])[::-1]
         needed[0] = True
         powers = (_TO_POWERS @ (series * needed))[: needed.any(axis=1).sum()]
         if samples.ndim == 2:
-            return self._expansion, np.ascontiguousarray(powers.T), np.abs(series * ~needed).sum(axis=0)
+            return (
+                self._expansion,
+                np.ascontiguousarray(powers.T),
+                np.abs(series * ~needed).sum(axis=0),
+            )
         tables = [*powers.reshape(-1, *self._blocked.shape), 0 * samples[0]]
         parts = [self._generator(table, prune=True) for table in tables]
         return Expansion(parts), np.eye(len(parts))[1:], np.zeros(len(parts) - 1)

@@ -26,6 +26,7 @@ from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
 from mesolve._support.progress import progress
 
+_FOR_TAILS = 5e9  # updates
 _LEVELS = np.append(1.2 ** np.arange(15), 16 * 4.0 ** np.arange(25))  # in units of the norm
 
 
@@ -69,6 +70,8 @@ class _Runs(Ladder):
             self._start(depth),
             self._initial,
         )
+        if depth:  # then the tail matters, where only uniformization keeps its digits
+            ledger.cheap = _FOR_TAILS
         window = Window(self._first(start), ledger, self.allowed(depth), float(self._times[-1]))
         snapshots, laws = list(self._run(window, ledger)), list[Projection]()
         method = ", ".join(["sparse", *(ledger.methods or [UNIFORMIZATION])])

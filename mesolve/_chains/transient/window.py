@@ -149,7 +149,11 @@ class Window:
 
     def _retreat(self, outcome: Outcome, span: float, switch: float) -> None:
         """Too much has leaked: try again, with more room where it did, or for a shorter time."""
-        if self._truncation.capped or self._leaked > math.sqrt(self._share) or self._boost >= _BOOST:
+        if (
+            self._truncation.capped
+            or self._leaked > math.sqrt(self._share)
+            or self._boost >= _BOOST
+        ):
             self._span = span / 2
         else:
             self._boost = min(self._boost * min(10 * self._leaked / self._share, 1e3), _BOOST)

@@ -81,7 +81,11 @@ class Resolvent:
             exit = self._sinks.sum(axis=1) + 1 / unit
             self._last = unit, Elimination(self._plan, self._rates, exit)
         mix = np.concatenate(scheme.coefficients(np.ones(1))).T.copy()
-        mix[: _FAST + 1, 1] += special.binom(_FAST, np.arange(_FAST + 1)) * (-0.5) ** np.arange(_FAST + 1) * 0.5 ** np.arange(_FAST, -1, -1)
+        mix[: _FAST + 1, 1] += (
+            special.binom(_FAST, np.arange(_FAST + 1))
+            * (-0.5) ** np.arange(_FAST + 1)
+            * 0.5 ** np.arange(_FAST, -1, -1)
+        )
         vectors, readings = np.zeros((4, len(weights))), np.zeros((scheme.terms, 2 + 2 * count))
         vectors[0, place], leavers = weights, np.flatnonzero(self._sinks.any(axis=1))
         sinks, sunk = (place[leavers], self._sinks[leavers]), np.zeros(count)

@@ -15,6 +15,7 @@ class Ledger:
 
     budget: Budget
     what: str
+    cheap: float = 2e8  # updates: so few are no reason to give up a proven bound
     work: float = 0.0
     methods: dict[str, None] = field(default_factory=dict)
     proven: bool = True  # no step's error was an estimate

@@ -15,7 +15,6 @@ from mesolve._support.arrays import Floats
 from mesolve._support.progress import progress
 
 UNIFORMIZATION, SQUARING = "uniformization", "dense scaling and squaring"
-CHEAP = 2e8  # updates: so few are no reason to give up a proven bound
 _LONGEST = 20_000  # ticks in a step of uniformization
 _FIRST_REACH = 256  # ticks; over so few, the series resolves every mode
 
@@ -90,7 +89,9 @@ class Propagator:
     def may_pay(self, cost: float) -> bool:
         """Whether a long step can be made for about this much. No plan is made in vain."""
         solves = self._scheme.terms * len(self.sinks)
-        return cost > 10 * solves and cost > self._levels.least_fill * solves and bool(self.resolvent)
+        return (
+            cost > 10 * solves and cost > self._levels.least_fill * solves and bool(self.resolvent)
+        )
 
     @cached_property
     def _levels(self) -> Levels:
@@ -120,14 +121,14 @@ class Propagator:
 
     def _step(self, weights: Floats, left: float, losing: float) -> tuple[Outcome, float]:
         ledger = self.ledger
-        while ledger.work + self.cost(left) > CHEAP and self.series_pays(left):
+        while ledger.work + self.cost(left) > ledger.cheap and self.series_pays(left):
             if found := self.long_step(weights, left):
                 step, span = found[0], found[1].span
                 if span < left and self.exponential_tail(weights, step):
                     return step.then(self.decay(step.weights, left - span)), left
                 return step, span
         span = min(left, _LONGEST / self.rate, 4 * ledger.reach)
-        if ledger.work > CHEAP and span < left and not self.may_pay(self.cost(left)):
+        if ledger.work > ledger.cheap and span < left and not self.may_pay(self.cost(left)):
             ledger.expect(self.cost(left))
         while True:
             ledger.charge(self.cost(span), UNIFORMIZATION)

@@ -73,7 +73,9 @@ def _shared(starts: Indices, places: Indices, values: Floats) -> Slices:
 def inflow(matrix: Slices, x: Floats, index: int, already: Any) -> Any:
     """What one slice has ``already``, and what flows into it."""
     for entry in range(matrix.starts[index], matrix.starts[index + 1]):
-        already = fused(load(matrix.values, matrix.kinds[entry]), load(x, matrix.places[entry]), already)
+        already = fused(
+            load(matrix.values, matrix.kinds[entry]), load(x, matrix.places[entry]), already
+        )
     return already
 
 

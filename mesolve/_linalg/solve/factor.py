@@ -37,7 +37,7 @@ class Factor:
 
     GTH elimination is exact to rounding. The other methods subtract, so each solve is refined and
     checked, and one that fails is passed on, in the end to GTH. ``error`` is the largest relative
-    error that a check has left. With ``exact``, GTH is taken whenever it is affordable.
+    error that a check has left. GTH is taken first if it needs no more than ``exact`` updates.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class Factor:
         rates: sparse.csr_array,
         exit: Floats,
         budget: Budget,
-        exact: bool = True,
+        exact: float = AFFORDABLE,
         labels: Ints | None = None,
     ) -> None:
         self._rates, self._exit, self._budget = rates, exit, budget
@@ -53,7 +53,7 @@ class Factor:
         self.method, self.error = GTH, 0.0
         self._untried = [Factor._iterative, Factor._symmetric, Factor._general]
         width, size = self._levels.width, len(exit)
-        if size * width**2 <= _FREE or width <= 4 or (exact and self._affordable):
+        if size * width**2 <= _FREE or width <= 4 or (exact and self._affordable(exact)):
             self._untried.clear()
         self._next()
 
@@ -137,12 +137,11 @@ class Factor:
     def _plan(self) -> Plan:
         return Plan.within(self._levels, self._budget)
 
-    @cached_property
-    def _affordable(self) -> bool:
+    def _affordable(self, work: float) -> bool:
         # Whatever the order, a class thicker than a plane has a dense block as wide as its band.
-        if self._levels.flat or self._levels.width**3 <= AFFORDABLE:
+        if self._levels.flat or self._levels.width**3 <= work:
             with suppress(TooLargeError):
-                return self._plan.work <= AFFORDABLE
+                return self._plan.work <= work
         return False
 
     @cached_property

@@ -38,7 +38,10 @@ class Levels:
         """The width of the band in the best order, which cuts the chain where it is thinnest."""
         if self.width <= max(3 * math.sqrt(self.largest), _NARROW):
             return self.width
-        return min(self.width, _links(arrays(self.rates), self.labels, self.placed(band_order(self.rates)))[1])
+        return min(
+            self.width,
+            _links(arrays(self.rates), self.labels, self.placed(band_order(self.rates)))[1],
+        )
 
     @property
     def flat(self) -> bool:
