@@ -182,7 +182,11 @@ def test_an_operator_has_one_meaning():
     assert parse("x // 0.1", ["x"], "rate").evaluate({"x": 1}) == 9
     close(ms.first_passage(model).mean(), 1 / 9, 1e-14)
     samples = gillespie.first_passage(model, runs=20_000, seed=1).samples
-    assert stats.kstest(9 * samples, "expon").pvalue > 1e-3 > stats.kstest(10 * samples, "expon").pvalue
+    assert (
+        stats.kstest(9 * samples, "expon").pvalue
+        > 1e-3
+        > stats.kstest(10 * samples, "expon").pvalue
+    )
 
 
 @pytest.mark.parametrize("slope", [4e5, 1e12])

@@ -142,7 +142,7 @@ class Projection(Table):
         with suppress(TooLargeError, AccuracyError):
             while True:
                 value = Table.probability(law, condition)
-                depth = self.ladder.deepest(law._needed(law.missing, value), promised=False)
+                depth = self.ladder.deepest(law.needed(law.missing, value), promised=False)
                 if depth <= law.depth:
                     break
                 law = self.at(depth)
@@ -163,8 +163,10 @@ class Projection(Table):
         law, before, tol = self, math.nan, self.budget.tol
         value, size, doubt, noise = self._moment(quantity)
         while doubt + noise > MOMENT * tol * size / 2:
-            needed = law._needed(doubt, size) if doubt < math.inf else 0
-            depth = self.ladder.deepest(needed, promised=patient and size > 0)
+            needed = law.needed(doubt, size)
+            depth = self.ladder.deepest(
+                needed if needed <= DEPTHS[-1] else 0, promised=patient and size > 0
+            )
             if depth <= law.depth:  # no proof is in reach
                 if not size and doubt <= MOMENT * tol:
                     break
@@ -172,7 +174,8 @@ class Projection(Table):
                     raise AccuracyError("this mean takes another solve")
                 if abs(value - before) <= MOMENT / 10 * tol * size:
                     return self._confirmed(law, value), False
-                others = [d for d in DEPTHS if d > law.depth] or DEPTHS[-2:-1] * (law is self)
+                others = [d for d in DEPTHS if d >= law.needed(1.0, 0.0)]
+                others = others or [DEPTHS[-2]] * (law is self and law.missing > 1)
                 # A deeper solve does not lessen the solver's own error: it is only a second opinion.
                 useful = law.missing and (doubt > noise or law is self)
                 depth = others[0] if others and useful else -1
@@ -200,14 +203,16 @@ class Projection(Table):
             noise = self.noise * float(np.abs(values) @ roots / roots.sum())
         return float(values @ weights / total), size, doubt, noise
 
-    def _needed(self, doubt: float, size: float) -> float:
+    def needed(self, doubt: float, size: float) -> float:
         """The depth at which a doubt about a value of this size would be small enough."""
         allowed = MOMENT * self.budget.tol * size / 4
         if doubt <= allowed:
             return self.depth
+        # A solve may have lost much less than it was allowed to.
+        reached = max(self.depth, math.log10(self.ladder.aim) - math.log10(self.missing or 1e-300))
         if not allowed:  # then only a deeper look can tell how deep to look
-            return self.depth + 1
-        return self.depth + math.log10(doubt) - math.log10(allowed)
+            return reached + 2
+        return reached + math.log10(doubt) - math.log10(allowed)
 
     def _confirmed(self, law: "Projection", value: float) -> float:
         if law.missing > 1 and not self.ladder.confirms(law):

@@ -110,10 +110,15 @@ class Wells:
         if not self._anchored and not self.truncation.chain.whole:
             core = self._core_within(_CORE[self._dimension])
             self._anchored, self._core = True, core is not None
-            if core is not None:
-                self.truncation.anchor(core)
-            if core is None or self.stalls:
-                self.truncation.anchor(self._attractors[0])
+            self.truncation.anchor(self._attractors[0] if core is None else core)
+
+    def anchor_stalls(self) -> bool:
+        """Also hold states of rest that the core leaves out. True if that is new."""
+        if not (self._core and self.stalls):
+            return False
+        self._core = False
+        self.truncation.anchor(self._attractors[0])
+        return True
 
     def centre(self) -> bool:
         """Start from the one well, if a proof would cost several times the solve.

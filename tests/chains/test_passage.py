@@ -136,7 +136,8 @@ def test_a_density_that_no_float_can_hold_has_its_logarithm():
         for k in range(1, 260):
             density += term[199]
             term = [
-                (term[x - 1] * (x > 0) + 99 * term[x + 1] - (1 + 99 * (x > 0)) * term[x]) / (100 * k)
+                (term[x - 1] * (x > 0) + 99 * term[x + 1] - (1 + 99 * (x > 0)) * term[x])
+                / (100 * k)
                 for x in range(200)
             ] + [0]
     assert_allclose(passage.logpdf(0.01), float(mpmath.log(density)), rtol=1e-12)

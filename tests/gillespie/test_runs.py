@@ -91,7 +91,7 @@ def test_a_drawn_seed_is_reported():
 def test_every_operation_has_the_meaning_that_numpy_gives_it():
     x, y = Expression("name", name="x"), Expression("name", name="y")
     trees = [
-        Expression(op, (x, y)[: function.nin]) for op, function in OPERATIONS.items()
+        Expression(op, (x, y)[: getattr(function, "nin", 2)]) for op, function in OPERATIONS.items()
     ] + [Expression("**", (x, Expression("number", number=3.0)))]  # fmt: skip
     jumps = tuple(Jump((1, 0), tree, "") for tree in trees)
     program = _source.translate(Process(("x", "y"), (0, 0), jumps, {}))

@@ -23,7 +23,7 @@ ALIVE, ARRIVED, NEVER, LEAKED, DENSITY = range(5)
 _DEEP = -620.0  # below this log, what has underflowed on the way may matter
 _FALL = 4.0  # of the density in a long step, as a log
 _LONGEST = 3e6  # ticks in a sequence that is only a last resort
-_WIDE = 60  # times the cost of a tick, for one that cannot underflow
+_WIDE = 25  # times the cost of a tick, for one that cannot underflow
 _WORTH = 2e10  # updates that may be spent on the digits that a quicker method has lost
 Values = tuple[Floats, Bools]  # logs, and where they have relative accuracy
 
@@ -57,7 +57,6 @@ class Curves:
         if states is not None and len(sinks) > squaring.LARGEST:
             order = by_range(states, widest_first=False)
             rates, sinks, self._start = rates[order][:, order], sinks[order], self._start[order]
-        ledger.reach, ledger.drifting = 0.0, False
         self._chain, self._ledger = Propagator(rates, sinks, ledger), ledger
         self._size, self.rate = len(sinks), self._chain.rate
         # For each tick, the logs of the survival before it and of its flows to the sinks.
@@ -170,8 +169,7 @@ class Curves:
         if not self._next:
             origin = self._switch(math.inf)
             self._ledger.reach, self._ledger.drifting = 0.0, False
-            first = Propagator(self._chain.rates, self._chain.sinks, self._ledger)
-            before = first.advance(self._start, origin, 1e-280)
+            before = self._chain.advance(self._start, origin, 1e-280)
             self._next = _Piece(origin, before, np.full(3, -np.inf), None)
             self._ledger.reach = origin
         while self._next.origin < times[-1] and self._next.before.log_alive > floor - 40:

@@ -58,7 +58,9 @@ class Queue(NamedTuple):
     ids: Ids
     weights: Floats  # it is taken in if this is 1 or more
     origins: Ids  # the place in the queue of the seed that it was reached from
-    shares: Floats  # of that seed's weight: a factor for each variable
+    # For each variable the factor by which it has changed that seed's weight, and then for each
+    # the time that its jumps away from the seed would take.
+    paths: Floats
     # For each variable: a least count; the bins for each count above it; a log by which each count
     # of distance from the seed lowers any guess; and in each bin the ratio of the weights of
     # neighbouring counts, or NaN if that is not known.
@@ -233,9 +235,11 @@ def _guess(
     end, origin = store.ends[edge], queue.origins[here]
     if store.marks[end] and queue.origins[place - kept] == place - kept:
         return False  # a seed's weight is known
-    seed, shares, worst, least = queue.ids[kept + origin], flows[2], -1, 1.0
-    for v in range(len(shares)):
-        step, shares[v] = rules.changes[store.jumps[edge], v], queue.shares[here, v]
+    seed, width, worst, least = queue.ids[kept + origin], flows.shape[1], -1, 1.0
+    shares, times = flows[2], flows[3]
+    for v in range(width):
+        step = rules.changes[store.jumps[edge], v]
+        shares[v], times[v] = queue.paths[here, v], queue.paths[here, width + v]
         if not step:
             continue
         # A slope is that between a count and the next one up.
@@ -246,14 +250,14 @@ def _guess(
             shares[v] *= ratio if step == 1 else 1 / ratio if step == -1 else ratio ** float(step)
             continue
         ahead, behind = flows[int(step < 0), v], flows[int(step > 0), v]
-        ratio, gone = (
-            ahead / behind if behind else 1.0,
-            store.states[end, v] - store.states[seed, v],
-        )
-        if horizon < math.inf and gone * step > 0:
-            speed = abs(gone) / horizon
-            ratio = min(ratio, 2 * ahead / (speed + math.sqrt(speed**2 + 4 * ahead * behind)))
-            ratio = min(ratio, store.rates[edge] * horizon)
+        ratio = ahead / behind if behind else 1.0
+        if horizon < math.inf and (store.states[end, v] - store.states[seed, v]) * step <= 0:
+            times[v] = max(times[v] - abs(step) / behind, 0.0) if behind else 0.0
+        elif horizon < math.inf:
+            times[v] += abs(step) / ahead
+            haste = times[v] / horizon
+            ratio = min(ratio, 2 / (haste + math.sqrt(haste**2 + 4 * behind / ahead)))
+            ratio = min(ratio, store.rates[edge] * horizon) if ahead else 0.0
         if ratio > 1:  # which makes up for earlier steps the other way
             shares[v] = min(shares[v] * min(ratio, _MOST_GAIN), 1.0)
         elif ratio < least:  # a jump that moves several variables is one event
@@ -261,14 +265,14 @@ def _guess(
     if worst >= 0:
         shares[worst] *= least
     weight, place, far = queue.weights[origin], place - kept, 0.0
-    for v in range(len(shares)):
+    for v in range(width):
         weight *= min(shares[v], 1.0)
         far = max(far, abs(store.states[end, v] - store.states[seed, v]) * queue.slopes[v, 2])
     if far:
         weight *= math.exp(-far)
     if not weight >= (queue.weights[place] if store.marks[end] else 1.0):
         return False
-    for v in range(len(shares)):
-        queue.shares[place, v] = shares[v]
+    for v in range(width):
+        queue.paths[place, v], queue.paths[place, width + v] = shares[v], times[v]
     queue.weights[place], queue.origins[place] = weight, origin
     return True

@@ -119,13 +119,15 @@ class StateSpace:
             _resized(np.concatenate([kept, seeds]), min(most, given + 2**20), given),
             _resized(np.zeros(0) if weights is None else weights, room, len(seeds)),
             _resized(np.arange(len(seeds), dtype=np.int32), room, len(seeds)),
-            _resized(np.ones((len(seeds), self._width)), room, len(seeds)),
+            _resized(
+                np.tile(np.repeat([1.0, 0.0], self._width), (len(seeds), 1)), room, len(seeds)
+            ),
             _no_slopes(self._width) if slopes is None else slopes,
         )
         upper = np.full(self._width, LARGEST) if upper is None else upper
         scratch = (
             np.zeros(self._width + len(self.process.jumps), np.int64),
-            np.zeros((3, self._width)),
+            np.zeros((4, self._width)),
         )
         self.store.marks[queue.ids[:given]] = np.arange(1, given + 1, dtype=np.int32)
         counters[HEAD], counters[TAIL], status = 0, given, search.PAUSED

@@ -127,7 +127,7 @@ class Truncation:
         seeds = np.concatenate([chain.ids[~kept], chain.frontier])
         weights = np.minimum(flux * horizon * (_MARGIN * np.count_nonzero(flux)), 1e300 * allowed)
         hot, size = weights >= allowed, int(kept.sum())
-        count = min(2 * size + SMALL, self._room(chain) - size)
+        count = min(2 * size + SMALL // 10 * self.dimension**2, self._room(chain) - size)
         self._require_room(chain, 1.1 * size)
         ids = space.spread(chain.ids[kept], seeds[hot], count, weights[hot] / allowed, horizon)
         self.capped = len(ids) >= size + count

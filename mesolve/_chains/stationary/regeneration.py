@@ -76,6 +76,8 @@ class Regeneration:
         if self._reborn:
             self._require_end(chain, parts, reached[~leading_to(rates, start > 0)[reached]])
         leaky, alone = reached[~parts.closed[reached]], len(parts.pins) == 1
+        if len(leaky) and self._wells.anchor_stalls():
+            return None
         # Detailed balance needs no solve, and so gives no bound on excursions.
         quick = not len(leaky) or (len(chain) > _LARGE and truncation.dimension > 1)
         if quick and alone and parts.lasting.all() and (weights := parts.balanced()) is not None:

@@ -9,7 +9,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from mesolve._chains.passage.law import passage_law
-from mesolve._chains.projection import Ladder, Projection, Tail
+from mesolve._chains.projection import DEPTHS, Ladder, Projection, Tail
 from mesolve._chains.proofs.growth import ORDER, Growth, find_growth
 from mesolve._chains.proofs.region import Region
 from mesolve._chains.transient.schedule import frozen, switch_times
@@ -37,10 +37,9 @@ def solve_transient(
     runs = _Runs(process, initial, times, budget)
     laws = runs.rung(0)
     with suppress(TooLargeError):
-        while (excess := max(law.missing - law.inherited for law in laws) / budget.tol) > 1:
-            depth = runs.deepest(
-                laws[0].depth + 1.5 + math.log10(min(excess, 1e300)), promised=True
-            )
+        while True:
+            needs = [law.needed(100 * (law.missing - law.inherited), 1.0) for law in laws]
+            depth = runs.deepest(max(need for need in [0, *needs] if need <= DEPTHS[-1]), True)
             if depth <= laws[0].depth:
                 break
             laws = runs.rung(depth)

@@ -64,8 +64,9 @@ class Window:
         else:
             outcome = self._stepper.advance(now.weights, span, cut)
         self._work += self._ledger.work - work
-        leak = outcome.log_sinks[1] - max(outcome.log_alive, math.log(self._share))
-        self._leaked += math.exp(min(leak, 700))
+        # Where many end, the leak has to be small beside those who are left too.
+        late = span * float(outcome.weights @ chain.leak) * (outcome.log_alive < -1)
+        self._leaked += max(math.exp(outcome.log_sinks[1]), late)
         if self._leaked > self._share:
             self._retreat(outcome, span, switch)
             return
@@ -127,6 +128,10 @@ class Window:
         if len(chain) <= squaring.LARGEST / 3:
             kept[:] = True
         new = truncation.follow(kept, presence, self._span, self._share / self._boost)
+        # A shorter stretch is cheaper than a margin that dwarfs the window.
+        while truncation.capped and self._span * chain.out[kept].max() > 1:
+            self._span /= 2
+            new = truncation.follow(kept, presence, self._span, self._share / self._boost)
         self._kept = int(kept.sum())
         unchanged = len(new) > 0.8 * len(chain) and np.all(chain.places(new) >= 0)
         if not unchanged:
@@ -164,14 +169,15 @@ class Window:
     ) -> None:
         """Carry the weights over to the truncation's chain, and count what is dropped."""
         chain, now = self._truncation.chain, self.now
-        with np.errstate(divide="ignore"):
-            dropped = now.log_alive + np.log(weights[chain.places(ids) < 0].sum())
+        dropped = float(weights[chain.places(ids) < 0].sum())
+        lost = now.log_alive + math.log(dropped) if dropped else -math.inf
         reach = extent(chain.states)[1] + chain.space.process.changes.max(axis=0, initial=0)
         self.now = replace(
             now,
             states=chain.states,
-            weights=chain.carried(ids, weights),
-            log_lost=np.logaddexp(now.log_lost, dropped),
+            weights=chain.carried(ids, weights) / (1 - dropped),
+            log_alive=now.log_alive + math.log1p(-dropped),
+            log_lost=np.logaddexp(now.log_lost, lost),
             largest=reach if now.largest is None else np.maximum(now.largest, reach),
         )
         small = chain.whole and (
@@ -213,7 +219,7 @@ class Window:
 
     def _watch(self, switch: float) -> None:
         chain = self._truncation.chain
-        if len(chain) > self._watched or self._ledger.work > self._checked:
+        if self.time and (len(chain) > self._watched or self._ledger.work > self._checked):
             self._watched = max(self._watched, 2 * len(chain))
             self._checked = max(self._checked, 4 * self._ledger.work)
             require_reach(chain, self.now.weights, self.time, switch, self._allowed, self._ledger)

@@ -46,7 +46,7 @@ class Outcome:
     log_alive: float
     log_sinks: Floats
     error: float = 0.0  # an estimate, relative to the survival
-    log_cut: float = -math.inf  # the probability that series have left out
+    log_cut: float = -math.inf  # twice what series left out: the rest is scaled up to make it good
 
     @staticmethod
     def of(states: Floats, sinks: Floats, error: float = 0.0, cut: float = 0.0) -> "Outcome":
@@ -54,7 +54,7 @@ class Outcome:
         with np.errstate(divide="ignore"):
             log_alive = np.log1p(-ended) if ended < 0.5 else np.log(alive)
             logs = np.log(sinks.clip(0))
-            return Outcome(states / (alive or 1.0), log_alive, logs, error, np.log(cut))
+            return Outcome(states / (alive or 1.0), log_alive, logs, error, np.log(2 * cut))
 
     def then(self, step: "Outcome") -> "Outcome":
         return Outcome(

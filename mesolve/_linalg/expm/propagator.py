@@ -28,7 +28,6 @@ class Propagator:
         self.rate = self.uniformized.rate
         self._spent = 0.0  # on uniformization: the others' set-up pays once it is as much
         self._surviving = 1.0  # the last step, beside which the next one's loss has to be small
-        ledger.reach = max(ledger.reach, _FIRST_REACH / self.rate)
 
     @cached_property
     def squares(self) -> squaring.Squares:
@@ -121,6 +120,7 @@ class Propagator:
 
     def _step(self, weights: Floats, left: float, losing: float) -> tuple[Outcome, float]:
         ledger = self.ledger
+        ledger.reach = max(ledger.reach, _FIRST_REACH / self.rate)
         while ledger.work + self.cost(left) > ledger.cheap and self.series_pays(left):
             if found := self.long_step(weights, left):
                 step, span = found[0], found[1].span
