@@ -176,7 +176,7 @@ class Projection(Table):
                     return self._confirmed(law, value), False
                 others = [d for d in DEPTHS if d >= law.needed(1.0, 0.0)]
                 others = others or [DEPTHS[-2]] * (law is self and law.missing > 1)
-                # A deeper solve does not lessen the solver's own error: it is only a second opinion.
+                # Depth does not lessen the solver's own error: it gives only a second opinion.
                 useful = law.missing and (doubt > noise or law is self)
                 depth = others[0] if others and useful else -1
             try:

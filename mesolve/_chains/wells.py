@@ -19,7 +19,7 @@ from mesolve._chains.space.mean_drift import attractors
 from mesolve._chains.space.search import Ids
 from mesolve._chains.space.truncation import Truncation
 from mesolve._linalg.solve.factor import AFFORDABLE, GTH, Factor
-from mesolve._support.arrays import Floats, Ints
+from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.errors import warn_unproven
 
 FIRST_LOOK = 2000  # states: small chains are cheap, so even a tiny leak is looked past
@@ -68,7 +68,7 @@ class Wells:
 
     @property
     def returns(self) -> bool:
-        """Whether the chain is proven to be back in a finite set, or to stop, in finite mean time."""
+        """Whether it is proven to stop, or be back in a finite set, in a finite mean time."""
         return self.process.returns or bool(self.recurrence and self.recurrence.finite_mean)
 
     @property
@@ -78,7 +78,7 @@ class Wells:
 
     @property
     def worth(self) -> float:
-        """The updates of exact elimination that a proof is worth, where iteration would be quick."""
+        """The updates of exact elimination that are worth spending for a proof."""
         if self.truncation.chain.whole:
             return AFFORDABLE
         return self.complete * AFFORDABLE / (1 if self._dimension < 3 else 20)
@@ -137,8 +137,13 @@ class Wells:
             return False
         truncation.starts = self.space.add(well[None])
         truncation.explore(FIRST_LOOK)
-        truncation.include(np.unique(np.concatenate([truncation.starts, *ways[2:]])))  # type: ignore[list-item]
+        truncation.include(np.unique(np.concatenate([truncation.starts, *ways[2:]])))
         return True
+
+    def reach(self, chosen: Bools) -> bool:
+        """`connect` the start to some states of the chain."""
+        states = self.truncation.chain.states[chosen]
+        return len(states) > 0 and not self.assumed and self.connect(self.region.starts[0], states)
 
     def connect(self, source: Ints, goals: Ints) -> bool:
         """Hold a way from a state to one of the goals, if there is one that the truncation lacks.

@@ -32,7 +32,7 @@ class Wide:
 
     @staticmethod
     def unpacked(numbers: Complexes) -> "Wide":
-        return Wide(numbers.real.copy(), _BITS * numbers.imag.astype(np.int64))
+        return Wide(numbers.real.astype(np.float64), _BITS * numbers.imag.astype(np.int64))
 
     @property
     def packed(self) -> Complexes:
@@ -48,7 +48,7 @@ class Wide:
     @cached_property
     def log(self) -> Floats:
         with np.errstate(divide="ignore"):
-            return np.log(self.mantissas) + math.log(2) * self._powers
+            return np.asarray(np.log(self.mantissas) + math.log(2) * self._powers)
 
     @cached_property
     def log_sum(self) -> float:

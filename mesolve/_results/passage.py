@@ -193,7 +193,9 @@ class PassageTime(Result):
         self, curve: Curve, t: ArrayLike, relative: bool = True, floor: float | None = None
     ) -> Any:
         times = float_array("t", t)
-        at_infinity = {"pdf": 0.0, "cdf": self.probability, "sf": self._law.never}[curve]
+        at_infinity = 0.0
+        if curve != "pdf" and np.any(times == np.inf):  # which can cost more than the curve
+            at_infinity = self.probability if curve == "cdf" else self._law.never
         with np.errstate(divide="ignore"):
             result = np.log(
                 np.where(times < 0, float(curve == "sf"), at_infinity), out=times.copy()

@@ -64,6 +64,7 @@ class Curves:
         self._weights, self._alive, self._wide = self._start, 0.0, Wide(self._start).packed
         self._pieces: list[_Piece] = []
         self._next: _Piece | None = None
+        self._step: Outcome  # the last piece's
 
     def at(self, readings: list[int], times: Floats, floor: float) -> tuple[Floats, Bools, float]:
         """At sorted times: the log of the sum, where it is resolved, and its absolute error.

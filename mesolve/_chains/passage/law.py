@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mesolve._chains.passage.curves import ALIVE, ARRIVED, DENSITY, LEAKED, NEVER
+from mesolve._chains.passage.curves import ALIVE, ARRIVED, DENSITY, NEVER
 from mesolve._chains.passage.moments import passage_moment
 from mesolve._chains.passage.reduction import essential
 from mesolve._chains.passage.stages import Stages
@@ -122,44 +122,39 @@ class _Passage(PassageLaw):
         What has leaked by a time bounds the error then. Far out in a tail that can ask too much of
         a large truncation, which is then accepted if it holds the wells and a smaller one agrees.
         """
-        stages, aim, before = self._stages, math.log(self._aim), None
+        stages, aim = self._stages, math.log(self._aim)
         self._ledger.work = 0.0
-        while True:
-            stage = stages.now
-            if curve != "sf" and not stage.arrives and (not stage.leaks or self._fate.arrival == 0):
-                if not stage.leaks or not self._fate.error:
+        absolute: tuple[Floats, Bools] | None = None  # the last answer that was right to tol
+        try:
+            while True:
+                stage = stages.now
+                unseen = curve != "sf" and not stage.arrives
+                if unseen and not stage.leaks:
                     return np.full(len(times), -np.inf), np.ones(len(times), bool)
-                if not stages.now.arrives:
-                    return np.full(len(times), -np.inf), np.full(len(times), floor > -math.inf)
-                continue
-            try:
                 values, resolved, error = stage.curves.at(_READINGS[curve], times, floor)
                 wanted = np.maximum(values - (curve == "pdf") * math.log(stage.curves.rate), floor)
-                leaked = np.full(len(times), -np.inf)
-                if stage.leaks:
-                    least = wanted.min() + aim - stage.slack
-                    leaked = stage.curves.at([LEAKED], times, least)[0] + stage.slack
+                leaked = stage.leaked(times, wanted.min() + aim)
                 unsure = (leaked > wanted + aim) & (times > 0)
                 if leaked[-1] <= aim:
                     self._error = max(self._error, math.exp(leaked[-1]) + error)
                     if not unsure.any():
                         return values, resolved
-                    if before is not None and len(stage.chain) > SMALL:
-                        pair = (np.maximum(v[unsure], floor) for v in (before, values))
-                        if np.allclose(*pair, rtol=1e-13, atol=max(100 * self._aim, 1e-11)):
+                    if absolute and len(stage.chain) > SMALL and not unseen:
+                        old, new = (np.maximum(v[unsure], floor) for v in (absolute[0], values))
+                        if np.allclose(old, new, rtol=1e-13, atol=max(100 * self._aim, 1e-11)):
                             self._ledger.proven = False
                             return values, resolved
-                    before, fallback = values, (values, resolved & ~unsure)
-                if len(stage.chain) > FIRST_LOOK and stages.prepare():
-                    continue
-                spent = stage.discounted(float(times[unsure].max()))
-                flux = stage.log_flux(spent)
-                excess = (leaked - wanted)[unsure].max() - aim
-                stages.grow(flux - np.logaddexp.reduce(flux) + min(excess, 690))
-            except TooLargeError:
-                if before is None:
-                    raise
-                return fallback
+                    absolute = values, resolved & ~unsure
+                    if unseen and len(stage.chain) > _SPARE:
+                        return absolute
+                if len(stage.chain) <= FIRST_LOOK or not stages.prepare():
+                    flux = stage.log_flux(stage.discounted(float(times[unsure].max())))
+                    excess = min((leaked[unsure] - wanted[unsure]).max() - aim, 690)
+                    stages.truncation.grow(flux - np.logaddexp.reduce(flux) + excess)
+        except TooLargeError:
+            if not absolute:
+                raise
+            return absolute
 
     @cached_property
     def _fate(self) -> _Fate:
@@ -179,7 +174,7 @@ class _Passage(PassageLaw):
             if leak <= aim and not stage.arrives and stages.seek_target():
                 continue
             spent = stage.times(1)
-            stages.grow(stage.log_flux(spent) - aim - max(rare, -690))
+            stages.truncation.grow(stage.log_flux(spent) - aim - max(rare, -690))
             stages.truncation.require_progress()
 
     def _numerical_fate(self) -> _Fate:

@@ -32,9 +32,8 @@ def passage_moment(
                 "the passage fails with a probability that is above 0, if far below tol, so its "
                 "moments are infinite"
             )
-        if not stage.hopeful.all() and not wells.assumed:
-            if wells.connect(np.array(wells.process.start), chain.states[~stage.hopeful]):
-                continue
+        if wells.reach(~stage.hopeful):
+            continue
         trips = wells.excursions(stage.factor, stage.sinks[:, :2].sum(axis=1), stage.places)
         total, errors, importance = stage.times(order).log_sum, [], []
         for later in range(1, order + 1):
@@ -45,13 +44,13 @@ def passage_moment(
             importance.append(stage.log_visits(stage.times(order - later + 1)) + size)
         excess = np.logaddexp.reduce(errors) - aim
         if trips.excess is not None and np.logaddexp.reduce(excess) <= 0:
-            stages.grow(np.logaddexp(excess, trips.excess))
+            stages.truncation.grow(np.logaddexp(excess, trips.excess))
         elif np.logaddexp.reduce(excess) <= 0:
             ledger.proven &= trips.proven and not doubtful
             break
         elif trips.proven or stages.truncation.dimension > 1:
             weights = wells.log_weights(chain.states)
-            stages.grow(excess, np.logaddexp.reduce(importance) + weights - aim)
+            stages.truncation.grow(excess, np.logaddexp.reduce(importance) + weights - aim)
             stages.truncation.require_progress()
         else:
             values.append(stage.moment(order))

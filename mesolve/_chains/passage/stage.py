@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mesolve._chains.passage.curves import Curves
+from mesolve._chains.passage.curves import LEAKED, Curves
 from mesolve._chains.space.chain import Chain
 from mesolve._linalg.expm.ledger import Ledger
 from mesolve._linalg.graph import leading_to, reachable
@@ -27,8 +27,8 @@ class Stage:
         self, chain: Chain, start: int, hopes: Floats, ledger: Ledger, exact: float
     ) -> None:
         self.chain, self.hopes, self._ledger, self._exact = chain, hopes, ledger, exact
-        # However small a hope is, it is not none. The leak is then too large by the ``slack``.
-        self.slack = min(hopes.max(initial=-np.inf) - _FAINT, 0.0)
+        # However small a hope is, it is not none. The leak is then too large by the slack.
+        self._slack = min(hopes.max(initial=-np.inf) - _FAINT, 0.0)
         leak = chain.crossings @ np.where(hopes > -np.inf, np.exp(hopes.clip(_FAINT)), 0.0)
         failing = chain.exit + chain.crossings @ -np.expm1(hopes)
         self.hopeful = leading_to(chain.rates, chain.arrive + leak > 0)
@@ -42,7 +42,9 @@ class Stage:
         self.sinks = np.column_stack([chain.arrive, failing, leak])[live]
         if not self.hopeful[start] and not self.sinks[self.start].any():
             self.sinks[self.start, 1] = 1.0  # it stays for ever, which is as good as failing
-        self.arrives, self.fails, self.leaks = map(bool, self.sinks[self.reached[live]].any(axis=0))
+        self.arrives, self.fails, self.leaks = (
+            bool(column.any()) for column in self.sinks[self.reached[live]].T
+        )
         self._times: list[Wide] = []
 
     def __getstate__(self) -> dict[str, object]:
@@ -87,6 +89,12 @@ class Stage:
         spent = self.times(1).floats
         inner = np.repeat(spent, np.diff(rates.indptr)) @ squares
         return float(inner + spent @ (self.sinks.sum(axis=1) * np.square(means)))
+
+    def leaked(self, times: Floats, floor: float) -> Floats:
+        """The log of a bound on what has leaked by each time and may yet arrive."""
+        if not self.leaks:
+            return np.full(len(times), -np.inf)
+        return self.curves.at([LEAKED], times, floor - self._slack)[0] + self._slack
 
     def log_flux(self, times: Wide) -> Floats:
         """To each state of the frontier, weighted by its hope."""

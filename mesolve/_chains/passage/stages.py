@@ -14,7 +14,6 @@ from mesolve._linalg.expm.ledger import Ledger
 from mesolve._linalg.graph import leading_to
 from mesolve._models.expression import call
 from mesolve._models.intervals import possible
-from mesolve._support.arrays import Floats
 
 
 class Stages:
@@ -53,9 +52,6 @@ class Stages:
         if not self.wells.exhaust():
             self.wells.anchor()
         return True
-
-    def grow(self, excess: Floats, importance: Floats | None = None) -> None:
-        self.truncation.grow(excess, importance)
 
     def seek_target(self) -> bool:
         """Grow evenly, for a target that lies where no probability presses. False if it cannot."""

@@ -25,7 +25,7 @@ def weighted_sums(
     One that is to drift down has a weight above 0 for each count that has no bound.
     """
     modes, columns = len(region.modes), np.flatnonzero(used)
-    plain = WeightedSum(region, 1.0 * used, np.zeros(modes + 1))
+    plain = WeightedSum(region, used.astype(float), np.zeros(modes + 1))
     rates, at = region.rates(samples), region.mode_of(samples)
     rates, at = rates[rates.any(axis=1)], at[rates.any(axis=1)]
     leaves = region.next_modes != np.arange(modes)[:, None]

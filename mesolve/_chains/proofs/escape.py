@@ -102,7 +102,8 @@ def _verified(function: WeightedSum, used: Bools, tilt: float) -> Iterator[Escap
     def fails(states: Floats) -> Bools:
         rates, modes = region.rates(states), region.mode_of(states)
         still = (rates * squares[modes]).sum(axis=1) == 0
-        return ((rates * factors[modes]).sum(axis=1) > 0) | still | _may_stop(region, states)
+        falls = (rates * factors[modes]).sum(axis=1) > 0
+        return np.asarray(falls | still | _may_stop(region, states))
 
     def claim(mode: int, cell: Cell) -> bool:
         return (

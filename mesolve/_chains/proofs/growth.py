@@ -28,9 +28,11 @@ class Growth:
     rate: float
     proven: bool
 
-    def norm(self, size: float, time: float) -> float:
-        """The bound at a time, from states whose weighted sum is at most ``size``."""
-        return (self.shift + size + self.speed * time) * math.exp(min(self.rate * time, 600))
+    def norm(self, size: Floats, time: float) -> float:
+        """The bound at a time, from states whose counts are at most ``size``."""
+        return (self.shift + float(self.weights @ size) + self.speed * time) * math.exp(
+            min(self.rate * time, 600)
+        )
 
 
 def find_growth(region: Region, size: Floats) -> Growth | None:
@@ -38,14 +40,14 @@ def find_growth(region: Region, size: Floats) -> Growth | None:
     free, time = ~region.bounded, region.times[1]
     if not free.any():
         return Growth(np.zeros(len(free)), 1.0, 0.0, 0.0, True)
-    states = np.concatenate([grid(region)[0], region.far_samples, region.starts[:1]])
+    states = np.concatenate([grid(region)[0], region.far_samples, region.starts[:1].astype(float)])
     times = np.linspace(0, time, _TIMES) if region.process.depends_on_time else [0.0]
     rates = np.concatenate([region.process.rates(states, t) for t in times])
     rates, states = rates[:, region.invariants.active], np.tile(states, (len(times), 1))
-    guesses = [_guess(region, 1.0 * free, states, rates, size)]
+    guesses = [_guess(region, free.astype(float), states, rates, size)]
     if guesses[0].rate * time > 1 and (weights := _slow_weights(region, states, rates)) is not None:
         guesses.append(_guess(region, weights, states, rates, size))
-    best = min(guesses, key=lambda g: g.norm(g.weights @ size, time) / g.weights[free].min())
+    best = min(guesses, key=lambda g: g.norm(size, time) / g.weights[free].min())
     if best.rate * time >= 600:
         return None
     steps = _steps(region, best.weights, best.shift)
@@ -84,7 +86,7 @@ def _guess(region: Region, weights: Floats, states: Floats, rates: Floats, size:
         rate = 1.05 * float((drift / (shift + sums))[far].max(initial=0.0))
         speed = 1.5 * float((drift - rate * (shift + sums)).max(initial=0.0))
         options.append(Growth(weights, shift, speed, rate, False))
-    return min(options, key=lambda growth: growth.norm(weights @ size, time))
+    return min(options, key=lambda growth: growth.norm(size, time))
 
 
 def _steps(region: Region, weights: Floats, shift: float) -> Floats:

@@ -70,7 +70,7 @@ def find_invariants(process: Process, starts: Ints, stop: Expression | None) -> 
     rows = [*zip(sums.forms[width:], high[width:], strict=True)]
     rows += zip(-sums.forms[width:], -low[width:], strict=True)
     fans = np.array([bool(jump.fan) for jump in process.jumps], bool)[active]
-    for i in _consuming(steps, np.isfinite(high))[:width].nonzero()[0]:
+    for i in _consuming(steps, np.isfinite(high))[:width].nonzero()[0].tolist():
         if not np.any(steps[fans, i] > 0) and (
             found := _falling_sum(i, steps, first, last, low, high)
         ):

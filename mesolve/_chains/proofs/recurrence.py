@@ -47,8 +47,8 @@ class Recurrence:
         if region.lattice.count(region.lower, high) > min(_SCANNED, 200 * most):
             return None
         if region.lattice.count(region.lower, high) > 4 * most:  # then take a cheap look first
-            states, ratios = grid(region)
-            cells = np.maximum((states + 1 - region.lower) * (ratios - 1), 1)[self._fails(states)]
+            points, ratios = grid(region)
+            cells = np.maximum((points + 1 - region.lower) * (ratios - 1), 1)[self._fails(points)]
             if cells[:, [c for c, _ in region.lattice.basis]].prod(axis=1).sum() > 2 * most:
                 return None
         states = region.lattice.points(region.lower, high)
@@ -128,7 +128,7 @@ def find_recurrence(region: Region) -> Recurrence | None:
 def _margin(function: WeightedSum) -> float:
     """A drift that is small beside those near the core, so that it hardly widens it."""
     region = function.region
-    states = np.concatenate([region.starts, grid(region)[0]])
+    states = np.concatenate([region.starts.astype(float), grid(region)[0]])
     drift = (region.rates(states) * function.steps[region.mode_of(states)]).sum(axis=1)
     return float(max(drift.max() / 10, np.abs(drift[drift != 0]).min(initial=1e100) / 2))
 

@@ -71,10 +71,12 @@ def attractors(region: Region, upper: Floats) -> tuple[Ints, bool]:
     starts = np.concatenate([region.starts[:1], region.lattice.nearest(region.lower + draws)])
     starts = starts[region.live(starts)][:_PATHS]
     # A slow switch has a well in each of its settings, so half of the paths leave it as it is.
-    switching = process.changes[:, region.switches].any(axis=1)
+    switching = np.asarray(process.changes[:, region.switches].any(axis=1))
     moving = ~(switching & (np.arange(len(starts)) % 2 == 1)[:, None])
     recent: list[Floats] = []
-    for step, (_, states, _) in enumerate(paths(process, 1.0 * starts, moving, region.upper)):
+    for step, (_, states, _) in enumerate(
+        paths(process, starts.astype(float), moving, region.upper)
+    ):
         recent = [*recent[-19:], states]
         resting = (np.ptp(recent, axis=0) <= 3 + 1e-6 * states).all(axis=1)
         if step >= _STEPS or (step >= _STEPS // 4 and resting.all()):

@@ -35,6 +35,9 @@ class Store(NamedTuple):
     jumps: Ids  # which of the model's jumps each is
     counters: Ints
 
+    def copy(self) -> "Store":
+        return Store._make(array.copy() for array in self)
+
 
 class Routine(NamedTuple):
     """`Code`, with the values of its constants."""
@@ -183,7 +186,7 @@ def spread(
     counters, (after, flows), width = store.counters, scratch, len(upper)
     pause, guessing = counters[HEAD] + CHUNK // (16 * len(rules.changes) + 16), len(queue.weights)
     while counters[HEAD] < counters[TAIL]:
-        here, source = counters[HEAD], np.int64(queue.ids[counters[HEAD]])
+        here, source = counters[HEAD], int(queue.ids[counters[HEAD]])
         if store.status[source] == FOUND and not _expand(store, rules, source, after):
             return FULL
         first, last = store.spans[source, 0], store.spans[source, 1]

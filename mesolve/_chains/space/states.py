@@ -1,4 +1,4 @@
-"""The states of a process that have been found. Each is found, and has its rates evaluated, once."""
+"""The states of a process. Each is found, and has its rates evaluated, only once."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -34,6 +34,7 @@ from mesolve._support.progress import progress
 
 _REMEMBERED = 50_000  # states; a larger store would hold much memory, and save little of a solve
 _remembered: tuple[object, Store] | None = None  # for the next point of a sweep or a fit
+_BY_STATE, _BY_EDGE = ("states", "status", "spans", "marks"), ("ends", "rates", "jumps")
 NONE = np.zeros(0, np.int32)
 
 
@@ -66,7 +67,7 @@ class StateSpace:
         self._structure = process.variables, stops, [(j.change, j.fan) for j in jumps]
         remembered = _remembered
         if process.matrix is None and remembered and remembered[0] == self._structure:
-            self.store = Store(*(array.copy() for array in remembered[1]))
+            self.store = remembered[1].copy()
         else:
             self.store = _empty(self._width)
         self.set_time(0.0)
@@ -148,7 +149,7 @@ class StateSpace:
             self.store.marks[ids] = 0
         if counters[EDGES] > before and len(self) <= _REMEMBERED and self.process.matrix is None:
             global _remembered
-            _remembered = self._structure, Store(*(array.copy() for array in self.store))
+            _remembered = self._structure, self.store.copy()
         expanded: Ids = ids[self.status(ids) == EXPANDED]
         return expanded
 
@@ -192,11 +193,9 @@ class StateSpace:
         self.budget.check_memory(states * (30.0 + 8 * self._width) + 16.0 * edges, what, hint)
         if max(states, edges) >= 2**31:
             raise TooLargeError(f"{what} has more jumps than can be numbered; raise tol, {hint}")
-        self.store = Store(
-            store.table,
-            *(_resized(array, states, known) for array in store[1:5]),
-            *(_resized(array, edges, linked) for array in store[5:8]),
-            store.counters,
+        self.store = store._replace(
+            **{name: _resized(getattr(store, name), states, known) for name in _BY_STATE},
+            **{name: _resized(getattr(store, name), edges, linked) for name in _BY_EDGE},
         )
         if states > len(store.status):
             table = np.full(1 << (3 * states // 2).bit_length(), -1, np.int32)

@@ -160,7 +160,7 @@ class Truncation:
     @property
     def start(self) -> Floats:
         """The distribution that is all on the one start."""
-        return np.eye(1, len(self.chain), self.held(self.starts)[0])[0]
+        return np.eye(1, len(self.chain), self.held(self.starts)[0]).ravel()
 
     @property
     def anchored(self) -> Bools:
@@ -191,7 +191,7 @@ class Truncation:
         self.chain = chain = Chain.of(self.space, ids, self._for_solves)
         faulty = self.space.status(chain.frontier) == FAULTY
         if faulty.any() and len(self.anchors):  # a state that is out of reach has no fault
-            faulty &= chain.flux(1.0 * self.reached) > 0
+            faulty &= chain.flux(self.reached.astype(float)) > 0
         self._require_expanded(chain.frontier[faulty])
         return chain
 
@@ -201,7 +201,7 @@ class Truncation:
 
     def _bytes(self, chain: Chain) -> float:
         """For each state, while it is solved for; as measured."""
-        return 160 + 32 * chain.states.shape[1] + 70 * chain.rates.nnz / max(len(chain), 1)
+        return float(160 + 32 * chain.states.shape[1] + 70 * chain.rates.nnz / max(len(chain), 1))
 
     def _room(self, chain: Chain) -> float:
         return min(self.space.budget.max_memory / self._bytes(chain), 2**30)

@@ -53,7 +53,7 @@ class Regeneration:
         if trapped.any():
             for state in chain.states[trapped & self._truncation.reached][:1]:
                 raise self._stuck(state)
-            if self._wells.connect(np.array(self._process.start), chain.states[trapped]):
+            if self._wells.reach(trapped):
                 return None
         home = chain.exit + trapped * chain.out.max()
         factor = Factor(chain.rates, home + chain.leak, self._budget, self._wells.worth, labels)
@@ -118,7 +118,7 @@ class Regeneration:
         weights = within * entered.weights
         if not leaky:
             return replace(entered, weights=weights, noise=factor.error)
-        # From this source the times are the weights, so a class counts only as far as it is entered.
+        # From this source the times are the weights, so a class counts as far as it is entered.
         found = self._bounded(chain, factor, home * weights, factor.solve(home * weights), home)
         return _joined(replace(found, weights=weights), entered)
 

@@ -17,7 +17,7 @@ from mesolve._linalg.solve.perron import slowest_mode
 from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
 from mesolve._results.result import Accuracy
-from mesolve._support.arrays import Floats
+from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError, ModelError
 
@@ -38,7 +38,7 @@ def solve_quasi_stationary(process: Process, budget: Budget) -> Distribution:
 
 
 class _Survivors(Ladder):
-    """On an infinite chain the error is an estimate: the weight at the edge, and the last change."""
+    """On an infinite chain the error is estimated, from the edge and from the last change."""
 
     decay_rate = math.nan
 
@@ -68,20 +68,12 @@ class _Survivors(Ladder):
         while True:
             chain, reached = truncation.chain, truncation.reached
             # A well that is only an anchor has to be reached before it can hold the survivors.
-            if not reached.all() and not wells.assumed:
-                if wells.connect(np.array(self.process.start), chain.states[~reached]):
-                    continue
-            start = truncation.held(truncation.starts)
-            own, mode = (
-                np.append(start, np.setdiff1d(np.flatnonzero(reached), start)),
-                np.zeros(len(chain)),
-            )
-            own.sort()
-            leaving = (chain.exit + chain.leak)[own]
-            rates = chain.rates if reached.all() else chain.rates[own][:, own]
-            mode[own] = slowest_mode(
-                rates, leaving, int(np.searchsorted(own, start[0])), self.budget
-            )
+            if wells.reach(~reached):
+                continue
+            start, mode = int(truncation.start[reached].argmax()), np.zeros(len(chain))
+            rates = chain.rates if reached.all() else chain.rates[reached][:, reached]
+            leaving = chain.exit + chain.leak
+            mode[reached] = slowest_mode(rates, leaving[reached], start, self.budget)
             method = "Noda iteration with GTH elimination"
             if chain.whole:
                 return mode, method, 0.0, 0.0
@@ -139,11 +131,11 @@ def _extrapolation(modes: list[Floats], sizes: list[int], edge: float) -> Floats
     return None
 
 
-def _change(states: np.ndarray, exit: Floats, old: Floats, new: Floats) -> float:
+def _change(states: Ints, exit: Floats, old: Floats, new: Floats) -> float:
     """The summed difference, or else the relative one of the decay rate or a moment, scaled."""
     gaps = new - old
     worst = float(np.abs(gaps).sum())
     for quantity in (exit, *states.T, *np.square(states - new @ states).T):
         if (moment := quantity @ new) > 1e-290:
-            worst = max(worst, abs(quantity @ gaps) / moment / MOMENT)
+            worst = max(worst, float(abs(quantity @ gaps) / moment) / MOMENT)
     return worst

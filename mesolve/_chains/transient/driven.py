@@ -177,7 +177,7 @@ class Driven:
     def _implicit(
         self, weights: Floats, time: float, left: float, pace: float
     ) -> tuple[Outcome, float] | None:
-        """A step, if that is cheaper than explicit ones, which cost ``pace`` for each unit of time."""
+        """A step, if it is cheaper than explicit ones, which cost ``pace`` in unit time."""
         ledger, substeps = self._ledger, sum(SUBSTEPS[:-1])
         while True:
             span = min(left, ledger.reach)
@@ -188,11 +188,7 @@ class Driven:
                 return None
             suspect = self._samples(weights, time, span)[1]
             states, sinks, error, used = extrapolated(
-                self._plan,
-                lambda s, h=span: self._at(time + s * h),
-                weights,
-                span,
-                ledger.step_error,  # type: ignore[misc]
+                self._plan, self._at, weights, (time, span), ledger.step_error
             )
             ledger.charge(cost * sum(SUBSTEPS[:used]), IMPLICIT)
             alive = float(states.sum())
@@ -237,7 +233,7 @@ class Driven:
         return np.where(wrong.any(axis=0), 0.0, tables), bool(wrong.any())
 
     def _polynomials(self, samples: Floats, losing: float) -> tuple[Expansion, Floats, Floats]:
-        """The matrices, their factors in powers of the share of the step, and the misfit of each."""
+        """The matrices, their factors in powers of the share of the step, and their misfits."""
         flat = samples.reshape(NODES, -1)
         series = _TO_SERIES @ (flat - flat[0])
         series[0] += flat[0]

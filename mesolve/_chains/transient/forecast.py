@@ -14,6 +14,7 @@ from mesolve._support.arrays import Floats
 from mesolve._support.errors import ModelError
 
 _STEPS = 400
+_TERMS = 100  # updates for each state, at the least, to carry a distribution by its own width
 _TRUSTED = 0.7  # of the time that is left; the path's rough steps run ahead of exponential growth
 
 
@@ -24,13 +25,11 @@ def require_reach(
     process, order = chain.space.process, np.argsort(-chain.out)
     if process.matrix is not None or not weights.any():
         return
-    state = chain.states[
-        order[min(np.searchsorted(weights[order].cumsum(), 100 * allowed), len(order) - 1)]
-    ]
+    state = chain.states[order[np.searchsorted(weights[order].cumsum()[:-1], 100 * allowed)]]
     moving, unbounded = np.ones((1, len(process.jumps)), bool), np.full(len(state), np.inf)
     end, furthest = time + _TRUSTED * (stop - time), np.zeros(len(state))
     for times, states, _ in islice(
-        paths(process, 1.0 * state[None], moving, unbounded, time), _STEPS
+        paths(process, state[None].astype(float), moving, unbounded, time), _STEPS
     ):
         if times[0] > end or process.meets(process.until, np.rint(states))[0]:
             break
@@ -46,7 +45,7 @@ def require_reach(
     # Even a long step carries a distribution only a few widths, which grow as a square root.
     distance, name = furthest.max(), process.variables[np.argmax(furthest)]
     steps = distance / max(np.abs(process.changes).max(), 1)
-    work = 10 * math.sqrt(steps) * max(len(chain), 10 * math.sqrt(steps)) * 10
+    work = _TERMS * math.sqrt(steps) * max(len(chain), 10 * math.sqrt(steps))
     ledger.budget.check_work(
         work, f"following {name} beyond {distance:.0e}", "earlier times can be had"
     )

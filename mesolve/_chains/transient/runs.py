@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from mesolve._chains.transient.schedule import frozen, switch_times
 from mesolve._chains.transient.window import Snapshot, Window
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.propagator import UNIFORMIZATION
-from mesolve._models.expression import call, named, number
+from mesolve._models.expression import call, named
 from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Law
@@ -100,16 +100,15 @@ class _Runs(Ladder):
         region, growth, largest = self._region, self._growth, law.snapshot.largest
         if not growth:
             return Tail.guessed(law.joint()[0])
-        size, proven = 0.0 if largest is None else growth.weights @ largest, growth.proven
+        size, proven = (
+            np.zeros(len(region.lower)) + (0 if largest is None else largest),
+            growth.proven,
+        )
         if isinstance(start := self._start(law.depth), Projection) and start.missing:
-            pairs = zip(growth.weights, self.process.variables, strict=True)
-            total = reduce(
-                lambda a, b: call("+", a, b), (call("*", w, named(n)) for w, n in pairs), number(0)
-            )
-            size = max(
-                size, start.tail.mean(call("**", total, ORDER), start.variables) ** (1 / ORDER)
-            )
-            proven &= start.tail.proven
+            # By Minkowski's inequality, the norms of the counts bound that of their sum.
+            powers = (call("**", named(name), ORDER) for name in self.process.variables)
+            norms = [start.tail.mean(power, start.variables) ** (1 / ORDER) for power in powers]
+            size, proven = np.maximum(size, norms), proven and start.tail.proven
         levels = growth.norm(size, float(self._times[law.index])) * _LEVELS - growth.shift
         return Tail(region.lower, region.upper, growth.weights, levels, _LEVELS**-ORDER, proven)
 
@@ -164,7 +163,7 @@ class _Runs(Ladder):
     @cached_property
     def _growth(self) -> Growth | None:
         largest = self._region.starts[0] if self._largest is None else self._largest
-        return find_growth(self._region, 1.0 * largest) if self._times[-1] else None
+        return find_growth(self._region, largest.astype(float)) if self._times[-1] else None
 
     def _run(self, window: Window, ledger: Ledger) -> Iterator[Snapshot]:
         process, times = self.process, self._times

@@ -11,6 +11,7 @@ import numpy as np
 
 from mesolve._chains.space.chain import Chain
 from mesolve._chains.space.rows import extent
+from mesolve._chains.space.search import Ids
 from mesolve._chains.space.states import NONE, StateSpace
 from mesolve._chains.space.truncation import Truncation
 from mesolve._chains.transient.driven import Driven, ever
@@ -19,7 +20,7 @@ from mesolve._linalg.expm import squaring
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.propagator import Propagator
 from mesolve._models.process import Process
-from mesolve._support.arrays import Floats, Ints
+from mesolve._support.arrays import Bools, Floats, Ints
 
 _BOOST = 1e12  # the most by which guesses at the margin are raised, when they prove too modest
 _MOVE = 40  # updates for each jump of a window, to choose it and set it up
@@ -94,7 +95,7 @@ class Window:
         self._span = min(self._span, 30 / (self._truncation.chain.out.max() or 1e-300))
         self._move(switch, adapt=False)
 
-    def _renumber(self, kept: np.ndarray) -> Floats:
+    def _renumber(self, kept: Bools) -> Floats:
         """Start a new state space from these states, and give their weights."""
         process, now = self._process, self.now
         assert process
@@ -133,7 +134,7 @@ class Window:
             self._span /= 2
             new = truncation.follow(kept, presence, self._span, self._share / self._boost)
         self._kept = int(kept.sum())
-        unchanged = len(new) > 0.8 * len(chain) and np.all(chain.places(new) >= 0)
+        unchanged = len(new) > 0.8 * len(chain) and bool(np.all(chain.places(new) >= 0))
         if not unchanged:
             truncation.move(new)
         self._hold(ids, weights, switch, unchanged and not chain.space.exists)
@@ -164,9 +165,7 @@ class Window:
             self._boost = min(self._boost * min(10 * self._leaked / self._share, 1e3), _BOOST)
         self._move(switch, False, np.maximum(self.now.weights, outcome.weights))
 
-    def _hold(
-        self, ids: np.ndarray, weights: Floats, switch: float, unchanged: bool = False
-    ) -> None:
+    def _hold(self, ids: Ids, weights: Floats, switch: float, unchanged: bool = False) -> None:
         """Carry the weights over to the truncation's chain, and count what is dropped."""
         chain, now = self._truncation.chain, self.now
         dropped = float(weights[chain.places(ids) < 0].sum())
@@ -226,7 +225,7 @@ class Window:
         self.dimension = max(self.dimension, self._truncation.dimension)
 
 
-def _significant(values: Floats, allowed: float) -> np.ndarray:
+def _significant(values: Floats, allowed: float) -> Bools:
     """All but the smallest values, which sum to no more than is allowed."""
     powers = np.where(values > 0, np.frexp(values)[1] + 1100, 0)
     return np.asarray(

@@ -68,19 +68,24 @@ class Expansion:
 
 
 def extrapolated(
-    plan: Plan, at: Callable[[float], Generator], weights: Floats, span: float, allowed: float
+    plan: Plan,
+    at: Callable[[float], Generator],
+    weights: Floats,
+    step: tuple[float, float],
+    allowed: float,
 ) -> tuple[Floats, Floats, float, int]:
     """Implicit Euler steps, ever finer, extrapolated until they agree within ``allowed``.
 
-    Each is a GTH elimination, so no slow rate is lost beside a fast one. ``at`` takes a fraction
-    of the span. Gives the states, the sinks, the error, and how many of ``SUBSTEPS`` were used.
+    Each is a GTH elimination, so no slow rate is lost beside a fast one. The ``step`` is a time
+    and a span. Gives the states, the sinks, the error, and how many of ``SUBSTEPS`` were used.
     """
     table: list[Floats] = []
-    error = np.inf
+    (time, span), error = step, np.inf
     for used, count in enumerate(SUBSTEPS, 1):
         states, sunk = weights, np.zeros(1)
-        for step in range(1, count + 1):
-            rates, sinks = at(step / count)
+        for taken in range(1, count + 1):
+            # At the very end, a rate that switches there must keep its branch.
+            rates, sinks = at(min(time + span * taken / count, np.nextafter(time + span, time)))
             spent = Elimination(plan, rates, sinks.sum(axis=1) + count / span).solve(states)
             states, sunk = spent * (count / span), sunk + spent @ sinks
         row = [np.append(states, sunk)]

@@ -166,7 +166,7 @@ def substitute(factors: Factors, x: Floats, left: bool) -> None:
             for entry in range(np.uint64(starts[k]), np.uint64(starts[k + np.uint64(1)])):
                 x[indices[entry]] += x[k] * (first[entry] * inverse)
         for back in range(high - low):
-            k = high - np.uint64(1) - back
+            k = high - np.uint64(1) - back  # type: ignore[assignment]
             inverse = 1 / pivots[k]
             value = x[k] * inverse
             for entry in range(np.uint64(starts[k]), np.uint64(starts[k + np.uint64(1)])):

@@ -6,7 +6,7 @@ are cut into two halves, each with its own factors, so that two cores can sweep 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -97,7 +97,7 @@ def _split(
 
 
 @inline
-def _row(rows: Rows, i: int, x: Floats, value: float) -> float:
+def _row(rows: Rows, i: Any, x: Floats, value: float) -> float:
     starts, columns, values = rows
     for entry in range(starts[i], starts[i + np.uint64(1)]):
         value += values[entry] * x[columns[entry]]
@@ -111,8 +111,8 @@ def _product(
     """t = v / (1 - upper), and the preconditioned matrix times v; w is room to work in."""
     low, high = np.uint64(len(v) * member[0] // 2), np.uint64(len(v) * member[1] // 2)
     for back in range(high - low):
-        i = high - np.uint64(1) - back
-        t[i] = _row(system.upper, i, t, v[i])
+        row = high - np.uint64(1) - back
+        t[row] = _row(system.upper, row, t, v[row])
     meet(member)
     for i in range(low, high):
         value = v[i] + system.excess[i] * t[i] - _row(system.crossing, i, t, 0.0)

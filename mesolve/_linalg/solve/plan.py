@@ -132,7 +132,7 @@ def _links(
                     if filling:
                         links[starts[max(a, b) + 1]] = min(a, b)
                     starts[max(a, b) + 2 - filling] += 1
-                    width = max(width, abs(a - b))
+                    width = max(width, int(abs(a - b)))
         if not filling:
             for k in range(len(place)):
                 starts[k + 2] += starts[k + 1]

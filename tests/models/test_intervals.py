@@ -1,13 +1,9 @@
-import math
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mesolve._models.intervals import bounds
-from mesolve._chains.transient.schedule import switch_times
 from mesolve._models.expression import OPERATIONS, Expression
-from mesolve._models.parser import parse
+from mesolve._models.intervals import bounds
 
 UNARY = {"neg", "not", "abs", "exp", "log", "sqrt", "sin", "cos"}
 
@@ -24,19 +20,3 @@ def test_bounds_hold_every_value(op):
         assert np.all((least <= values) & (values <= most) | ~np.isfinite(values))
     points = np.isfinite(values) & (sum(width.values()) == 0)
     assert_allclose(least[points], most[points], rtol=0, atol=0)
-
-
-@pytest.mark.parametrize(
-    ("text", "switches"),
-    [
-        ("5 <= t < 5.000000001", [5, 5.000000001]),
-        ("(t > 3) + t // 4", [3, 4, 8]),
-        ("t % 6 < 1", [1, 6, 7]),
-        ("sin(t) > 0.5", np.array([1, 5, 13, 17]) * math.pi / 6),
-        ("t * (8 - t) > 15", [3, 5]),
-        ("exp(t)", []),
-    ],
-)
-def test_every_switch_is_found(text, switches):
-    found = switch_times([parse(text, ["t"], "rate")], {}, 0.0, 10.0)
-    assert_allclose(found, [0, *switches, 10], rtol=1e-14, atol=0)

@@ -150,3 +150,26 @@ def test_what_cannot_be_followed_is_refused(rate, error, message):
 def test_a_pole_in_time_is_refused():
     with pytest.raises(ms.MesolveError, match=r"t = (1|0\.9999)"):
         ms.evolve(ms.Model(start={"x": 0}, jumps=[({"x": 1}, "1 / (1 - t)")]), 2)
+
+
+def test_drift_does_not_cost_rate_times_time_times_states():
+    law = ms.evolve(counter(1), [3e6], max_work=2e10)[0]
+    assert 3e6 * len(law.states) > 2e10
+    assert distance(law.marginal("x"), stats.poisson(3e6)) < 1e-8  # as far as SciPy's goes
+    assert_allclose([law.mean("x"), law.var("x")], 3e6, rtol=1e-9)
+
+
+def test_rates_that_do_not_split_into_time_and_state():
+    law = ms.evolve(counter("(x < 2) * exp(-t * (1 + x))"), [3])[0]
+    first = integrate.quad(
+        lambda s: math.exp(-s + math.expm1(-s) + (math.exp(-6) - math.exp(-2 * s)) / 2), 0, 3
+    )[0]
+    assert_allclose(law.marginal("x")[:2], [math.exp(math.expm1(-3)), first], rtol=1e-11)
+
+
+def test_survivors_that_no_float_can_hold_are_not_drained():
+    # The well is entered with probability 1e-400, and by this time holds all who are left.
+    model = counter("(1 + 99 * (x >= 400)) * (x < 900)", "10 * (x > 0)", 1, "x == 0")
+    with pytest.raises(ms.AccuracyError, match="too few to be resolved"):
+        ms.evolve(model, [400]).mean("x")
+    assert_allclose(ms.first_passage(model).logsf(400), -399 * math.log(10), rtol=1e-3)

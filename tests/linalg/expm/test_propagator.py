@@ -13,7 +13,7 @@ from mesolve._linalg.expm.uniformization import Uniformized
 from mesolve._linalg.solve.krylov import Krylov
 from mesolve._linalg.solve.plan import Levels, Plan
 from mesolve._support.budget import Budget
-from tests.linalg.test_factor import lattice
+from tests.linalg.solve.test_factor import lattice
 
 SIZE = 60
 START = np.eye(SIZE)[0]

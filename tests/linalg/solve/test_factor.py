@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from mesolve._linalg.graph import classes
 from mesolve._linalg.solve import factor
 from mesolve._linalg.solve.balance import balance
 from mesolve._linalg.solve.factor import GTH, Factor
-from mesolve._linalg.graph import classes
 from mesolve._support.budget import Budget
 from mesolve._support.errors import TooLargeError
 
