@@ -109,7 +109,9 @@ def _power(base: Polynomial, exponent: Fraction, cell: Cell) -> Polynomial | Non
         for monomial, ends in base.items():
             term = _times(ends, _range(_joined(monomial, leader, -1), cell))
             low, high = _plus(low, term[0]), _plus(high, term[1])  # type: ignore[assignment]
-        if 0 < low < math.inf and (exponent > 0 or _range(leader, cell)[0] > 0):
+        if 0 < low < math.inf and (
+            _range(leader, cell)[0] > 0 or (exponent > 0 and high < math.inf)
+        ):
             spread = _times((high, high), (1 / low, 1 / low))[0]
             choices.append((spread, -sum(power for _, power in leader), leader, (low, high)))
     if not choices:

@@ -10,9 +10,9 @@ from mesolve._models.polynomials import at_most_zero, enclosure
 
 INF = math.inf
 TERMS = [
-    "x", "y", "x * y", "x * (x - 1)", "sqrt(x)", "(x + y) ** 1.5", "x / (3 + x)", "x * y / (1 + x + y)",
-    "9 / (1 + (y / 4) ** 4)", "min(x, 5)", "max(x - y, 0)", "abs(x - 7)", "x * (y > 2)", "log(1 + x)",
-    "x % 3", "1", "(x - y) ** 2",
+    "x", "y", "x * y", "x * (x - 1)", "sqrt(x)", "(x + y) ** 1.5", "x / (3 + x)", "x % 3", "1",
+    "9 / (1 + (y / 4) ** 4)", "min(x, 5)", "max(x - y, 0)", "abs(x - 7)", "x * (y > 2)",
+    "log(1 + x)", "(x - y) ** 2", "x * y / (1 + x + y)",
 ]  # fmt: skip
 RANGES = [(0, 0), (0, 5), (0, INF), (1, INF), (4, 30), (50, INF), (10**6, INF)]
 
@@ -39,7 +39,8 @@ def test_what_is_proven_holds_at_every_point(terms, xs, ys):
     offsets = np.append(np.arange(12), 3.0 ** np.arange(3, 15))
     x, y = np.meshgrid(*(np.minimum(low + offsets, high) for low, high in (xs, ys)))
     values, polynomial = node.evaluate({"x": x, "y": y}), enclosure(node, cell)
-    low, high, size = np.zeros((3, *x.shape))
+    low, high = np.zeros((2, *x.shape))
+    size = sum(abs(c * parse(t, "xy", "rate").evaluate({"x": x, "y": y})) for t, c in terms) + 0 * x
     for monomial, ends in polynomial.items():
         value = (
             math.prod({"x": x, "y": y}[name] ** float(power) for name, power in monomial) + 0 * x

@@ -149,6 +149,7 @@ class _Passage(PassageLaw):
                         return absolute
                 if len(stage.chain) <= FIRST_LOOK or not stages.prepare():
                     flux = stage.log_flux(stage.discounted(float(times[unsure].max())))
+                    flux = np.maximum(flux, flux.max() - 690 if flux.max() > -np.inf else 0.0)
                     excess = min((leaked[unsure] - wanted[unsure]).max() - aim, 690)
                     stages.truncation.grow(flux - np.logaddexp.reduce(flux) + excess)
         except TooLargeError:

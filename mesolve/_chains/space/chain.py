@@ -10,7 +10,7 @@ from mesolve._chains.space.rows import by_range
 from mesolve._chains.space.search import ARRIVED, ENDED, Ids, Store
 from mesolve._chains.space.states import StateSpace
 from mesolve._linalg.graph import band_order, row_sums
-from mesolve._linalg.jit import kernel
+from mesolve._linalg.jit import borrowing
 from mesolve._support.arrays import Floats, Ints
 
 
@@ -38,7 +38,14 @@ class Chain:
     @staticmethod
     def ordered(space: StateSpace, ids: Ids, states: Ints | None = None) -> "Chain":
         spans = space.store.spans.take(ids, 0)
-        inner, outer, stops, frontier = _assemble(space.store, ids, int(np.diff(spans).sum()))
+        most, stops = int(spans[:, 1].sum() - spans[:, 0].sum()), np.zeros((2, len(ids)))
+        inner, outer, frontier = (
+            _room(len(ids), most),
+            _room(len(ids), most),
+            np.empty(most, np.int32),
+        )
+        frontier = frontier[: _assemble(space.store, ids, inner, outer, stops, frontier)].copy()
+        inner, outer = ((v[: p[-1]], i[: p[-1]], p) for v, i, p in (inner, outer))
         rates = sparse.csr_array(inner, shape=(len(ids), len(ids)))
         jumps = space.process.jumps
         if len({jump.change for jump in jumps if not jump.fan}) < len(jumps):
@@ -97,16 +104,19 @@ class Chain:
 Compressed = tuple[Floats, Ids, Ids]  # data, indices and pointers
 
 
-@kernel
-def _assemble(store: Store, ids: Ids, most: int) -> tuple[Compressed, Compressed, Floats, Ids]:
-    """Sort the jumps by where they end, in one pass: a large build spends its time on fresh memory.
+def _room(rows: int, entries: int) -> Compressed:
+    return np.empty(entries), np.empty(entries, np.int32), np.zeros(rows + 1, np.int32)
+
+
+@borrowing
+def _assemble(
+    store: Store, ids: Ids, inner: Compressed, outer: Compressed, stops: Floats, frontier: Ids
+) -> int:
+    """Sort the jumps by where they end, in one pass, and give the size of the frontier.
 
     Meanwhile a state's mark is its place in the chain from 1, or in the frontier from -1.
     """
     marks, ends, size = store.marks, store.ends, len(ids)
-    inner = np.empty(most), np.empty(most, np.int32), np.zeros(size + 1, np.int32)
-    outer = np.empty(most), np.empty(most, np.int32), np.zeros(size + 1, np.int32)
-    stops, frontier = np.zeros((2, size)), np.empty(most, np.int32)
     within = crossing = known = 0
     for row in range(size):
         marks[ids[row]] = row + 1
@@ -129,5 +139,4 @@ def _assemble(store: Store, ids: Ids, most: int) -> tuple[Compressed, Compressed
         marks[ids[row]] = 0
     for row in range(known):
         marks[frontier[row]] = 0
-    inside = inner[0][:within], inner[1][:within], inner[2]
-    return inside, (outer[0][:crossing], outer[1][:crossing], outer[2]), stops, frontier[:known]
+    return known

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from mesolve._linalg.jit import kernel
 from mesolve._support.arrays import Ints
 
 
@@ -43,12 +42,7 @@ def keys(states: Ints, by_width: int = 0) -> Ints:
     return found
 
 
-@kernel
 def extent(states: Ints) -> tuple[Ints, Ints]:
     """The least and greatest value of each variable; NumPy is slow along so short an axis."""
-    lows, highs = np.zeros(states.shape[1], np.int64), np.zeros(states.shape[1], np.int64)
-    for i in range(len(states)):
-        for v in range(len(lows)):
-            lows[v] = min(lows[v], states[i, v]) if i else states[i, v]
-            highs[v] = max(highs[v], states[i, v])
-    return lows, highs
+    columns = (states if len(states) else np.zeros((1, states.shape[1]), np.int64)).T
+    return np.array([c.min() for c in columns]), np.array([c.max() for c in columns])

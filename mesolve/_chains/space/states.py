@@ -32,7 +32,7 @@ from mesolve._support.budget import Budget
 from mesolve._support.errors import TooLargeError
 from mesolve._support.progress import progress
 
-_REMEMBERED = 50_000  # states; a larger store would hold much memory, and save little of a solve
+_REMEMBERED = 1e7  # bytes; a larger store would hold much memory, and save little of a solve
 _remembered: tuple[object, Store] | None = None  # for the next point of a sweep or a fit
 _BY_STATE, _BY_EDGE = ("states", "status", "spans", "marks"), ("ends", "rates", "jumps")
 NONE = np.zeros(0, np.int32)
@@ -65,7 +65,7 @@ class StateSpace:
             exists is None,
         )
         self._structure = process.variables, stops, [(j.change, j.fan) for j in jumps]
-        remembered = _remembered
+        remembered = _remembered if budget.max_memory > 10 * _REMEMBERED else None
         if process.matrix is None and remembered and remembered[0] == self._structure:
             self.store = remembered[1].copy()
         else:
@@ -147,7 +147,7 @@ class StateSpace:
         finally:
             ids = queue.ids[: counters[TAIL]]
             self.store.marks[ids] = 0
-        if counters[EDGES] > before and len(self) <= _REMEMBERED and self.process.matrix is None:
+        if counters[EDGES] > before and sum(array.nbytes for array in self.store) <= _REMEMBERED:
             global _remembered
             _remembered = self._structure, self.store.copy()
         expanded: Ids = ids[self.status(ids) == EXPANDED]

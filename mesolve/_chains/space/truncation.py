@@ -76,7 +76,7 @@ class Truncation:
         each of the chain would.
         """
         chain, error = self.chain, float(np.logaddexp.reduce(excess))
-        level = math.log(3 * len(excess))
+        level = math.log(_MARGIN * len(excess))
         kept, seeds, logs = chain.ids, chain.frontier, excess + level
         dimension, depth = self.dimension, math.log(1e3 / self.space.budget.aim())
         # Probability that is piled against a reflecting edge says nothing of the rest.
@@ -187,7 +187,7 @@ class Truncation:
         self._hold(ids)
 
     def _hold(self, ids: Ids) -> Chain:
-        self._require_expanded(self.starts if self._for_solves or not len(ids) else NONE)
+        self._require_expanded(self.starts)
         self.chain = chain = Chain.of(self.space, ids, self._for_solves)
         faulty = self.space.status(chain.frontier) == FAULTY
         if faulty.any() and len(self.anchors):  # a state that is out of reach has no fault

@@ -88,7 +88,8 @@ class Window:
         """Start with other rates. A small finite chain is taken whole."""
         self._process, self._ledger.reach, self._ledger.drifting = process, 0.0, False
         weights = self._renumber(self.now.weights > 0)
-        if len(weights) <= squaring.LARGEST and self._truncation.exhaust(squaring.LARGEST + 1):
+        small = len(weights) <= squaring.LARGEST or process.matrix is not None
+        if small and self._truncation.exhaust(squaring.LARGEST + 1):
             self._hold(self._truncation.starts, weights, switch)
             return
         self._hold(self._truncation.starts, weights, switch)

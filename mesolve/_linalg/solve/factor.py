@@ -11,6 +11,7 @@ from scipy import sparse
 from mesolve._linalg.graph import Indices, arrays, row_sums
 from mesolve._linalg.jit import kernel
 from mesolve._linalg.solve.balance import balance, square_roots, symmetrized
+from mesolve._linalg.solve.band_gth import WIDEST, BandElimination, band_width
 from mesolve._linalg.solve.direct import superlu, symmetric_solver
 from mesolve._linalg.solve.gth import Elimination
 from mesolve._linalg.solve.krylov import Krylov
@@ -28,6 +29,10 @@ Candidate = tuple[str, Solve]
 GTH = "GTH elimination"
 AFFORDABLE = 1e10  # updates in GTH elimination
 _FREE = 3e7  # updates: so few that no other method is worth trying
+_LONG, _THIN = (
+    20_000,
+    8,
+)  # states, and a band width: a shorter or thinner strip gains little as a band
 _MOST_JUMPS = 1e10  # before the end; with more, rounding could hide an error from a check
 _IN_RANGE = 1e200  # up to this many jumps, or units of time, no underflow can matter
 
@@ -49,11 +54,13 @@ class Factor:
         labels: Ints | None = None,
     ) -> None:
         self._rates, self._exit, self._budget = rates, exit, budget
-        self._out, self._levels = row_sums(rates) + exit, Levels(rates, labels)
+        self._out, self._labels, self._band = row_sums(rates) + exit, labels, 0
         self.method, self.error = GTH, 0.0
         self._untried = [Factor._iterative, Factor._symmetric, Factor._general]
-        width, size = self._levels.width, len(exit)
-        if size * width**2 <= _FREE or width <= 4 or (exact and self._affordable(exact)):
+        size = len(exit)
+        if size > _LONG and _THIN < (width := band_width(rates)) <= WIDEST:
+            self._band = width * (48 * size * width < budget.max_memory)
+        if self._band or self._cheap or (exact and self._affordable(exact)):
             self._untried.clear()
         self._next()
 
@@ -74,7 +81,7 @@ class Factor:
                 return Wide(self._refined(self._quick, x, given.floats, left))
             self._next()
         elimination = self._elimination
-        if isinstance(elimination, Elimination):
+        if not isinstance(elimination, WideElimination):
             x = elimination.solve(given.floats, left)
             if 1 / _IN_RANGE < x.max() < _IN_RANGE or not given.mantissas.any():
                 return Wide(x)
@@ -87,7 +94,7 @@ class Factor:
             with np.errstate(all="ignore"), suppress(ArithmeticError):
                 return Wide(self._checked_times())
             self._next()
-        if isinstance(self._elimination, Elimination):
+        if not isinstance(self._elimination, WideElimination):
             return Wide(self._plain_times)
         return self.solve(np.ones(len(self._out)), left=False)
 
@@ -134,6 +141,14 @@ class Factor:
                     self.method, self._quick = candidate
 
     @cached_property
+    def _levels(self) -> Levels:
+        return Levels(self._rates, self._labels)
+
+    @property
+    def _cheap(self) -> bool:
+        return self._levels.width <= _THIN / 2 or len(self._out) * self._levels.width**2 <= _FREE
+
+    @cached_property
     def _plan(self) -> Plan:
         return Plan.within(self._levels, self._budget)
 
@@ -145,9 +160,15 @@ class Factor:
         return False
 
     @cached_property
-    def _elimination(self) -> Elimination | WideElimination:
+    def _elimination(self) -> Elimination | BandElimination | WideElimination:
         """In plain floats, unless the chain lasts so long that what underflows could matter."""
-        plain = Elimination(self._plan, self._rates, self._exit)
+        plain: Elimination | BandElimination
+        if self._band:
+            what = f"solving a chain of {len(self._out):,} states"
+            self._budget.check_work(len(self._out) * self._band**2 / 8, what)
+            plain = BandElimination(self._rates, self._exit, self._band)
+        else:
+            plain = Elimination(self._plan, self._rates, self._exit)
         self._plain_times = plain.solve(np.ones(len(self._out)), left=False)
         longest = float(self._plain_times.max()) * max(float(self._out.max()), 1.0)
         return plain if longest < _IN_RANGE else self._wide

@@ -74,10 +74,10 @@ def test_an_extinction_probability_is_certified():
 
 def test_without_a_proof_the_estimate_names_its_assumption():
     # Two queues in a row are stable, but no weighted sum of them falls everywhere.
-    jumps = [({"a": 1}, 1), ({"a": -1, "b": 1}, "2 * (a > 0)"), ({"b": -1}, "4 * (b > 0)")]
+    jumps = [({"a": 1}, 1), ({"a": -1, "b": 1}, "1.8 * (a > 0)"), ({"b": -1}, "1.8 * (b > 0)")]
     with pytest.warns(UserWarning, match="assumes that the process comes back"):
         steady = ms.steady_state(ms.Model(start={"a": 0, "b": 0}, jumps=jumps))
-    assert_allclose([steady.mean("a"), steady.mean("b")], [1, 1 / 3], rtol=1e-9)
+    assert_allclose([steady.mean("a"), steady.mean("b")], 1.25, rtol=1e-9)
     assert not steady.certified
 
 

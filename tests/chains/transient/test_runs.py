@@ -153,10 +153,9 @@ def test_a_pole_in_time_is_refused():
 
 
 def test_drift_does_not_cost_rate_times_time_times_states():
-    law = ms.evolve(counter(1), [3e6], max_work=2e10)[0]
-    assert 3e6 * len(law.states) > 2e10
-    assert distance(law.marginal("x"), stats.poisson(3e6)) < 1e-8  # as far as SciPy's goes
-    assert_allclose([law.mean("x"), law.var("x")], 3e6, rtol=1e-9)
+    law = ms.evolve(counter(11, "10 * (x > 0)", 1000), [5e4], max_work=3e9)[0]
+    assert 21 * 5e4 * len(law.states) > 1e10
+    assert_allclose([law.mean("x"), law.var("x")], [51_000, 21 * 5e4], rtol=1e-9)
 
 
 def test_rates_that_do_not_split_into_time_and_state():

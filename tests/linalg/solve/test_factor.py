@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from mesolve._linalg.graph import classes
 from mesolve._linalg.solve import factor
@@ -38,6 +39,17 @@ def test_elimination_solves_from_both_sides(size, links):
     # The order of elimination leans on the order in which SciPy labels classes.
     labels, (sources, ends) = classes(rates), rates.nonzero()
     assert np.all(labels[sources] >= labels[ends])
+
+
+@pytest.mark.parametrize("left", [True, False])
+def test_a_long_strip_is_eliminated_as_a_band(left):
+    rates = sparse.csr_array(sparse.kronsum(lattice(13, 1, twist=1), lattice(1700, 1, 0.99, 1)))
+    rates.eliminate_zeros()
+    exit, b = np.random.default_rng(1).random((2, rates.shape[0])) ** 400
+    solver = Factor(rates, exit, Budget())
+    matrix = sparse.csc_array(sparse.diags_array(rates.sum(axis=1) + exit) - rates)
+    assert_allclose(solver.solve(b, left).floats, splu(matrix).solve(b, "NT"[left]), rtol=1e-9)
+    assert solver._band == 16
 
 
 CHOICES = [
