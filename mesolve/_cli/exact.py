@@ -81,7 +81,7 @@ def lifetime(
         return {"time": t} | {name: curve(t) for name, curve in curves.items()}
 
     panels = [partial(result.plot, curve=curve) for curve in ("survival", "hazard")]
-    output.deliver(facts | result._accuracy_facts, table, panels, show_table=asked is not None)
+    output.deliver(facts, table, panels, asked is not None, result)
 
 
 @click.command()
@@ -122,7 +122,7 @@ def evolve(
                 columns[f"{moment}_{name}"] = result._moments(name, moment)
         return columns
 
-    output.deliver(result._accuracy_facts, table, [result.plot], show_table=True)
+    output.deliver({}, table, [result.plot], True, result)
 
 
 @click.command()

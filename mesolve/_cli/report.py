@@ -14,6 +14,8 @@ from mesolve._files.output import Columns, replacing, write_table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from mesolve._results.result import Result
+
 Panel = Callable[["Axes"], object]
 
 
@@ -34,13 +36,18 @@ class Output:
         table: Callable[[], Columns],
         panels: Sequence[Panel],
         show_table: bool = False,
+        result: "Result | None" = None,
     ) -> None:
-        """The table and the picture are computed only if wanted."""
+        """The table and the picture are computed only if wanted.
+
+        The accuracy of a ``result`` is read after them, since it covers what they asked of it.
+        """
         columns = table() if self.out or show_table else {}
         if self.out:
             write_table(self.out, columns)
         if self.plot:
             _draw(self.plot, panels)
+        facts = {**facts, **(result._accuracy_facts if result else {})}
         if self.as_json:
             report = {**facts, "table": columns} if show_table else facts
             click.echo(json.dumps(_plain(report), allow_nan=False))

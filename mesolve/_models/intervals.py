@@ -10,28 +10,48 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mesolve._models.expression import OPERATIONS, Expression
+from mesolve._models.expression import COMPARISONS, OPERATIONS, Expression
 from mesolve._support.arrays import Bools, Floats
 
 Interval = tuple[Floats, Floats]
 Box = Mapping[str, tuple[ArrayLike, ArrayLike]]
+_CONDITIONS = (*COMPARISONS, "and", "or", "not")
 _INEXACT = ("**", "exp", "log", "sin", "cos")
 
 
 def bounds(node: Expression, box: Box) -> Interval:
-    """The least and greatest values, or wider ones, elementwise."""
+    """The least and greatest values, or wider ones, elementwise. NaN is no value."""
+    with np.errstate(all="ignore"):
+        return _bounds(node, box)[0]
+
+
+def _bounds(node: Expression, box: Box) -> tuple[Interval, Bools | bool]:
+    """Also where the node may be NaN, which a condition turns into a valid 0 or 1."""
     if not node.args:
         low, high = box[node.name] if node.name else (node.number, node.number)
-        return np.asarray(low, dtype=np.float64), np.asarray(high, dtype=np.float64)
-    args = [bounds(arg, box) for arg in node.args]
-    with np.errstate(all="ignore"):
-        low, high = _unary(node.op, *args) if len(args) == 1 else _binary(node.op, *args)
-    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+        return (np.asarray(low, dtype=np.float64), np.asarray(high, dtype=np.float64)), False
+    (a, undefined), *others = (_bounds(arg, box) for arg in node.args)
+    if others:
+        b, undefined = others[0][0], undefined | others[0][1]
+    ends = _binary(node.op, a, b) if others else _unary(node.op, a)
+    if node.op in _CONDITIONS and undefined is not False:
+        return (np.where(undefined, 0.0, ends[0]), np.where(undefined, 1.0, ends[1])), False
+    if node.op in ("sqrt", "log"):
+        undefined = undefined | (a[0] < 0)
+    elif node.op == "**":
+        undefined = undefined | ((a[0] < 0) & ((b[0] != b[1]) | (b[0] != np.floor(b[0]))))
+    elif node.op in ("/", "//", "%"):
+        undefined = undefined | _spans_zero(b)
+    return ends, undefined
 
 
 def possible(condition: Expression | None, box: Box) -> Bools:
     """Where a condition may hold, or a rate be other than 0."""
-    return np.asarray(condition is not None and _truth(bounds(condition, box))[1] > 0)
+    if condition is None:
+        return np.asarray(False)
+    with np.errstate(all="ignore"):
+        ends, undefined = _bounds(condition, box)
+    return np.asarray((_truth(ends)[1] > 0) | undefined)
 
 
 def certain(condition: Expression | None, box: Box) -> Bools:
@@ -49,7 +69,7 @@ def _spans_zero(a: Interval) -> Bools:
 
 def _unary(op: str, a: Interval) -> Interval:
     low, high = _corners(op, _truth(a) if op == "not" else a)
-    if op == "sqrt":  # below 0 it is no valid rate
+    if op == "sqrt":
         return np.sqrt(np.maximum(a[0], 0)), high
     if op == "abs":
         return np.where(_spans_zero(a), 0.0, low), high
@@ -69,12 +89,12 @@ def _binary(op: str, a: Interval, b: Interval) -> Interval:
         a = np.where((b[0] == b[1]) & (b[0] != np.floor(b[0])), np.maximum(a[0], 0), a[0]), a[1]
     low, high = _corners(op, a, b)
     if op == "%":
-        wraps = np.not_equal(*_binary("//", a, b)) | np.isnan(low + high)
+        wraps = np.not_equal(*_binary("//", a, b)) | ~np.isfinite(low + high)
         return np.where(wraps, np.minimum(b[0], 0), low), np.where(wraps, np.maximum(b[1], 0), high)
     wild = _spans_zero(b) & (op in ("/", "//"))
     if op == "**":
         low = np.where(_spans_zero(a) & (b[1] > 0), np.minimum(low, 0), low)
-        wild = (a[0] < 0) & ((b[0] != b[1]) | (_spans_zero(a) & (b[0] < 0)))
+        wild = ((a[0] < 0) & (b[0] != b[1])) | (np.signbit(a[0]) & (a[1] >= 0) & (b[0] < 0))
     return np.where(wild, -np.inf, low), np.where(wild, np.inf, high)
 
 
@@ -84,11 +104,16 @@ def _corners(op: str, a: Interval, b: Interval | None = None) -> Interval:
     values = [1.0 * OPERATIONS[op](*corner) for corner in corners]
     if op == "*":  # an infinite end stands for values that are finite, however large
         values = [np.where(np.isnan(value), 0.0, value) for value in values]
-    low, high = reduce(np.minimum, values), reduce(np.maximum, values)
+    # Where infinite ends cancel, the other corners span all that can come of it.
+    least, most = (np.fmin, np.fmax) if op in ("+", "-", "/") else (np.minimum, np.maximum)
+    low, high = reduce(least, values), reduce(most, values)
+    low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
     if op in _INEXACT:
         inexact = np.not_equal(*a) if b is None else np.not_equal(*a) | np.not_equal(*b)
         slack = 4 * np.finfo(np.float64).eps * inexact
         low, high = low * (1 - slack * np.sign(low)), high * (1 + slack * np.sign(high))
+        if op == "exp":  # which is exact at 0
+            low, high = np.maximum(low, a[0] >= 0), np.where(a[1] <= 0, np.minimum(high, 1), high)
         if op in ("sin", "cos"):
             low, high = np.maximum(low, -1.0), np.minimum(high, 1.0)
     return low, high

@@ -107,9 +107,7 @@ class Curves:
         count = max(self._ledger.cheap / cost, 256)
         if latest * self.rate > count:
             resolvent = self._chain.resolvent
-            count = (
-                max(count, 3 * resolvent.cost(laguerre.DRIFTING) / cost) if resolvent else np.inf
-            )
+            count = max(count, resolvent.cost(laguerre.STIFF) / cost) if resolvent else np.inf
         return count / self.rate
 
     @cached_property
@@ -172,7 +170,7 @@ class Curves:
             self._ledger.reach, self._ledger.drifting = 0.0, False
             before = self._chain.advance(self._start, origin, 1e-280)
             self._next = _Piece(origin, before, np.full(3, -np.inf), None)
-            self._ledger.reach = origin
+            self._ledger.reach = 4 * origin
         while self._next.origin < times[-1] and self._next.before.log_alive > floor - 40:
             if (alive := self._next.before.log_alive) < 2 * _DEEP:  # steps will not lengthen
                 steps = (times[-1] / self._next.origin - 1) * -alive / 2

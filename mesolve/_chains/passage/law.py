@@ -172,9 +172,11 @@ class _Passage(PassageLaw):
             rare = min(arrival, failure if stage.fails else 0.0) if size < _SPARE else 0.0
             if leak <= aim + max(rare, -690) and (stage.arrives or size >= _SPARE):
                 return self._numerical_fate()
+            spent = stage.times(1)
+            if not stage.arrives and size > SMALL and spent.log_sum - math.log(self.scale) > 690:
+                return self._numerical_fate()
             if leak <= aim and not stage.arrives and stages.seek_target():
                 continue
-            spent = stage.times(1)
             stages.truncation.grow(stage.log_flux(spent) - aim - max(rare, -690))
             stages.truncation.require_progress()
 
@@ -182,12 +184,12 @@ class _Passage(PassageLaw):
         stage = self._stages.now
         arrival, failure, leak = np.exp(stage.log_fates)
         error = leak + stage.factor.error
+        if not stage.arrives and not leak <= self._aim:
+            raise AccuracyError(
+                f"none of the {len(stage.chain):,} likeliest states meets the condition, so it "
+                "may be out of reach. Check until"
+            )
         if not stage.fails:
-            if not stage.arrives:
-                raise AccuracyError(
-                    f"none of the {len(stage.chain):,} likeliest states meets the condition, so "
-                    "it may be out of reach. Check until"
-                )
             return _Fate(1.0, 0.0, error, self._stages.may_fail or self._wells.stalls)
         total = arrival + failure
         return _Fate(

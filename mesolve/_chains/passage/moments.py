@@ -25,13 +25,8 @@ def passage_moment(
     wells, ledger = stages.wells, stages.ledger
     aim, values = math.log(ledger.budget.tol * share), list[float]()
     stages.prepare()
-    while (stage := stages.now).leaks:
+    while (stage := stages.now).leaks and not stage.fails:
         chain = stage.chain
-        if stage.fails:
-            raise AccuracyError(
-                "the passage fails with a probability that is above 0, if far below tol, so its "
-                "moments are infinite"
-            )
         if wells.reach(~stage.hopeful):
             continue
         trips = wells.excursions(stage.factor, stage.sinks[:, :2].sum(axis=1), stage.places)
@@ -64,6 +59,8 @@ def passage_moment(
                     "truncation; it may be infinite"
                 )
             stages.truncation.double()
+    if stage.fails:  # with a probability that was too small to show before
+        return math.inf, 0.0
     if stage.leaks:
         wells.warn(f"moment {order} of this passage time")
     if doubtful:

@@ -46,8 +46,13 @@ def box_of(process: Process, low: Floats | Ints, high: Floats | Ints) -> Box:
     return {**{n: (v, v) for n, v in process.parameters.items()}, TIME: (0, math.inf), **ranges}
 
 
-def find_invariants(process: Process, starts: Ints, stop: Expression | None) -> Invariants:
-    """For a process whose parameters are bound."""
+def find_invariants(
+    process: Process,
+    starts: Ints,
+    stop: Expression | None,
+    anywhere: tuple[Floats, Floats] | None = None,
+) -> Invariants:
+    """For a process whose parameters are bound. It may also start ``anywhere`` in a box."""
     width = len(process.variables)
     if process.matrix is not None:
         top = np.array([process.matrix.shape[0] - 1.0])
@@ -55,6 +60,10 @@ def find_invariants(process: Process, starts: Ints, stop: Expression | None) -> 
     sums = _Sums(process, stop)
     values = starts @ sums.forms.T
     first, last = values.min(axis=0).astype(float), values.max(axis=0).astype(float)
+    if anywhere:
+        ends = [np.where(sums.forms, end, 0.0) * sums.forms for end in anywhere]
+        first = np.minimum(first, np.minimum(*ends).sum(axis=1))
+        last = np.maximum(last, np.maximum(*ends).sum(axis=1))
     low, high, active = closure(process, first[:width], last[:width])
     steps = process.changes[active] @ sums.forms.T
     floor = np.where((sums.forms < 0).any(axis=1), -np.inf, 0.0)
@@ -221,6 +230,8 @@ def _falling_sum(
     index: int, steps: Ints, first: Floats, last: Floats, low: Floats, high: Floats
 ) -> tuple[Floats, float, float] | None:
     """Whole weights whose sum no jump raises, its limit, and the bound that it puts on a count."""
+    if last[index] == np.inf:
+        return None
     gaps = np.concatenate([last - low, high - first])
     ranges = [(0.0, None if math.isfinite(gap) else 0.0) for gap in gaps]
     ranges[index], ranges[len(low) + index] = (1.0, 1.0), (0.0, 0.0)

@@ -72,7 +72,10 @@ class Recurrence:
         terms = rates * factors[self.region.mode_of(states)]
         rounding = 1e-12 * np.abs(terms).sum(axis=1) * bool(self.margin)
         fails = terms.sum(axis=1) + rounding > -self.margin
-        return np.asarray(fails & rates.any(axis=1) if stalls else fails | ~rates.any(axis=1))
+        fails |= ~terms.any(
+            axis=1
+        )  # V stands still, so with no margin this could be a closed class
+        return np.asarray(fails & rates.any(axis=1) if stalls else fails)
 
     def _verified(self) -> "Recurrence | None":
         region, stalled = self.region, []
@@ -105,6 +108,8 @@ def find_recurrence(region: Region) -> Recurrence | None:
             rates, steps = region.rates(chosen), function.steps[region.mode_of(chosen)]
             rates, steps = rates[rates.any(axis=1)], steps[rates.any(axis=1)]
             drift = (rates * steps).sum(axis=1)
+            if np.any(function.weights[~region.bounded] <= 0):
+                continue
             # A fan is counted as its shortest jump, which is safe only if V falls along it.
             if np.any(drift > 0) or np.any(function.steps[:, region.fans] > 0):
                 continue

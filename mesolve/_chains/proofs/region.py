@@ -68,22 +68,27 @@ class Region:
         starts: Ints,
         target: Expression | None = None,
         times: tuple[float, float] = (0.0, 0.0),
+        anywhere: tuple[Floats, Floats] | None = None,
     ) -> None:
         self.process, self.starts, self.times = process.bound(), starts, times
         stops = [stop.bind(process.parameters) for stop in (target, process.until) if stop]
         self.stop = call("or", *stops) if len(stops) == 2 else stops[0] if stops else None
-        self.invariants = found = find_invariants(self.process, starts, self.stop)
+        self.invariants = found = find_invariants(self.process, starts, self.stop, anywhere)
+        self._one_start = len(starts) == 1 and not anywhere
         self.lower, self.upper, self.bounded = found.lower, found.upper, np.isfinite(found.upper)
         self.jumps = [j for j, on in zip(self.process.jumps, found.active, strict=True) if on]
         self.changes = self.process.changes[found.active]
         self.fans = np.array([bool(jump.fan) for jump in self.jumps], bool)
         spans = self.upper - self.lower + 1
-        self._order = np.argsort(spans, kind="stable")
         switches = np.zeros(len(spans), bool)
-        for i in self._order:
+        for i in np.argsort(spans, kind="stable"):
             fits = spans[i] <= _SWITCH and spans[i] * spans[switches].prod() <= _MODES
             switches[i] = fits and not self.changes[self.fans, i].any()
-        self.switches, self.counts = switches, ~switches
+        self.switches, self.counts, self._order = (
+            switches,
+            ~switches,
+            np.lexsort((spans, ~switches)),
+        )
 
     @cached_property
     def lattice(self) -> Lattice:
@@ -97,7 +102,7 @@ class Region:
         rows = np.array(list(product(*(np.arange(low, high + 1) for low, high in ranges))))
         own = ~self.invariants.forms[:, self.counts].any(axis=1)
         fits = (rows @ self.invariants.forms[own].T <= self.invariants.limits[own]).all(axis=1)
-        if len(self.starts) == 1:  # the switches have the first pivots, so they decide alone
+        if self._one_start:  # the switches have the first pivots, so they decide alone
             fits &= (self.lattice.nearest(rows) == rows)[:, self.switches].all(axis=1)
         return np.asarray(rows[fits])
 

@@ -41,7 +41,7 @@ def paths(
         with np.errstate(all="ignore"):
             systems = eye - spans[:, None, None] * slopes
             # Too long a step would converge on an unstable point, against the drift.
-            growth = 1 - np.linalg.det(systems)
+            growth = np.clip(1 - np.linalg.det(systems), -1, 1)
             stable = growth < 0.5
             systems[~stable] = eye
             steps = np.linalg.solve(systems, (spans[:, None] * drift)[:, :, None])[:, :, 0]

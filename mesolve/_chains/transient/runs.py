@@ -16,7 +16,7 @@ from mesolve._chains.transient.schedule import frozen, switch_times
 from mesolve._chains.transient.window import Snapshot, Window
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.propagator import UNIFORMIZATION
-from mesolve._models.expression import call, named
+from mesolve._models.expression import Expression, call, named
 from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Law
@@ -51,6 +51,11 @@ class _Moment(Projection):
 
     inherited: float
     snapshot: Snapshot
+    foreign: bool  # whether the start lacks something, and cannot say where
+
+    def mean(self, quantity: Expression) -> float:
+        self.proven &= not self.foreign
+        return super().mean(quantity)
 
 
 class _Runs(Ladder):
@@ -74,19 +79,20 @@ class _Runs(Ladder):
         window = Window(self._first(start), ledger, self.allowed(depth), float(self._times[-1]))
         snapshots, laws = list(self._run(window, ledger)), list[Projection]()
         method = ", ".join(["sparse", *(ledger.methods or [UNIFORMIZATION])])
-        before = start.missing if isinstance(start, Projection) else initial.error
+        before = start.missing if isinstance(start, Projection) else 0.0
         for index, now in enumerate(snapshots):
             error = math.exp(now.log_lost) + now.error * math.exp(now.log_alive)
             accuracy = Accuracy(
                 method, initial.error + initial.mass * error, initial.certified and now.proven
             )
             inherited = _beside(math.log(before) if before else -math.inf, now)
-            missing = _beside(now.log_lost, now) + inherited * isinstance(start, Projection)
+            missing = _beside(now.log_lost, now) + inherited
             law = _Moment(
                 self, (depth, index), now.states, now.weights, accuracy, missing, now.error
             )
             law.mass = initial.mass * math.exp(now.log_alive)
-            law.inherited = inherited * isinstance(start, Projection)
+            law.inherited = inherited
+            law.foreign = initial.error > 0 and not isinstance(start, Projection)
             law.snapshot = replace(now, states=now.states[:0], weights=now.weights[:0])
             laws.append(law)
         if not depth:
@@ -153,12 +159,11 @@ class _Runs(Ladder):
     @cached_property
     def _region(self) -> Region:
         start = self._start(0)
-        starts = self._joint(start)[0]
-        if isinstance(start, Projection) and start.missing:  # which may be anywhere in its box
+        box = None
+        if isinstance(start, Projection) and start.missing:
             order = [start.variables.index(name) for name in self.process.variables]
-            corners = np.minimum([start.tail.lower, start.tail.upper], 2**40)[:, order]
-            starts = np.vstack([starts, corners.astype(np.int64)])
-        return Region(self.process, starts, times=(0.0, float(self._times[-1])))
+            box = start.tail.lower[order], start.tail.upper[order]
+        return Region(self.process, self._joint(start)[0], None, (0.0, float(self._times[-1])), box)
 
     @cached_property
     def _growth(self) -> Growth | None:

@@ -16,6 +16,7 @@ from mesolve._support.progress import progress
 
 UNIFORMIZATION, SQUARING = "uniformization", "dense scaling and squaring"
 _LONGEST = 20_000  # ticks in a step of uniformization
+_GROWTH = 8  # from one long step to the next: the modes that matter have had time to decay
 _FIRST_REACH = 256  # ticks; over so few, the series resolves every mode
 
 
@@ -73,7 +74,7 @@ class Propagator:
             return None
         if span == ledger.reach:
             spare = error < ledger.step_error * alive / 3
-            growth = (1.25 if spare else 1.03) if ledger.drifting else 8
+            growth = (1.25 if spare else 1.03) if ledger.drifting else _GROWTH
             # Rounding is absolute, so a step may not lose all but a few survivors.
             ledger.reach *= min(growth, 2.5 / max(-math.log(alive), 0.1))
         ledger.proven = False
@@ -127,7 +128,7 @@ class Propagator:
                 if span < left and self.exponential_tail(weights, step):
                     return step.then(self.decay(step.weights, left - span)), left
                 return step, span
-        span = min(left, _LONGEST / self.rate, 4 * ledger.reach)
+        span = min(left, _LONGEST / self.rate, ledger.reach)
         if ledger.work > ledger.cheap and span < left and not self.may_pay(self.cost(left)):
             ledger.expect(self.cost(left))
         while True:
@@ -142,7 +143,7 @@ class Propagator:
                 span /= 1 if states.sum() > 1e-200 else 4
                 continue
             # Drift widens the distribution as the root of the time, and the reach with it.
-            ledger.reach += span / (16 if ledger.drifting else 1)
+            ledger.reach += span * (1 / 16 if ledger.drifting else _GROWTH / 2)
             return Outcome.of(states, sinks, cut=loss), span
 
     def _square(self, weights: Floats, span: float) -> Outcome:

@@ -38,7 +38,11 @@ class Uniformized:
         self._rates, self._sinks = rates, sinks
         self._out = row_sums(rates) + sinks @ np.ones(sinks.shape[1])
         self.rate = float(self._out.max(initial=0)) or 1.0
-        self.cost = (rates.nnz + 2 * len(sinks)) // 5 + 30
+
+    @cached_property
+    def cost(self) -> int:
+        """On a lattice an entry serves nearly eight jumps, but elsewhere only one."""
+        return 3 * len(self._matrices[0].places) // 2 + len(self._out) // 3 + 30
 
     @cached_property
     def _matrices(self) -> tuple[Slices, Floats, Slices]:

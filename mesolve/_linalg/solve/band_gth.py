@@ -23,7 +23,7 @@ def band_width(rates: sparse.csr_array) -> int:
 
 
 class BandElimination:
-    """As `Elimination`. Row i has the rate to j in place ``width + j - i``; its pivot is at j = i."""
+    """As `Elimination`. Row i has its rate to j at ``width + j - i``, and its pivot at j = i."""
 
     def __init__(self, rates: sparse.csr_array, exit: Floats, width: int) -> None:
         size, self._width = len(exit), width

@@ -88,3 +88,53 @@ def test_a_well_is_found_where_the_core_is_too_large():
     weights = np.cumprod(np.where(x <= 30, 5, 80) / x)
     assert_allclose(steady.probability("x >= 30"), weights[29:].sum() / (1 + weights.sum()), 1e-5)
     assert not steady.certified
+
+
+def test_a_target_that_compares_two_growing_counts_is_within_reach():
+    chase = ms.Model(start={"x": 5, "y": 0}, jumps=[({"x": 1}, 1), ({"y": 1}, 2)])
+    assert_allclose(ms.first_passage(chase, "x == y").cdf(10), 0.9052255, rtol=1e-7)
+    with pytest.warns(UserWarning, match="estimate"):
+        assert_allclose(ms.first_passage(chase, "x == y").mean(), 5, rtol=1e-9)
+
+
+def test_a_closed_class_on_which_the_drift_vanishes_is_not_overlooked():
+    moves = "(x != 5100) * (x > 0)"
+    jumps = [
+        ({"x": 1}, f"{moves} * (1 + 0.001 * (x < 5000))"),
+        ({"x": -1}, moves),
+        *(({"x": step}, "x == 5099") for step in (2, -2)),
+        ({"s": 1}, "(s == 0) * (x == 5100)"),
+        ({"s": -1}, "(s == 1) * (x == 5100)"),
+    ]
+    passage = ms.first_passage(
+        ms.Model(start={"x": 10, "s": 0}, jumps=jumps), "x + s == 0", tol=1e-4
+    )
+    assert passage.probability == pytest.approx(1.001**-10, abs=1e-3)
+
+
+def test_a_condition_can_hold_where_a_root_is_undefined():
+    walk = counter(1, "2 * (x > 0)", 500)
+    assert ms.first_passage(walk, "not (sqrt(x - 5) >= 0)").probability == 1
+
+
+def test_what_an_earlier_result_lacks_is_bound_by_no_invariant():
+    jumps = [({"x": 1}, 1), ({"x": -1}, "2 * (x > 0)"), ({"y": 1}, 1), ({"y": -1}, "y")]
+    start = {"x": 0, "y": 0, "z": 0}
+    steady = ms.steady_state(ms.Model(start=start, jumps=jumps))
+    marking = ms.Model(start=start, jumps=[({"z": 1}, "(x - y > 100) * (z == 0)")])
+    marked = ms.evolve(marking, [1], start=steady).mean("1e35 * z")
+    assert_allclose(marked, 1e35 * 0.5**101 * math.exp(-0.5) * -math.expm1(-1), rtol=1e-8)
+
+
+def test_a_rare_way_into_a_trap_makes_the_mean_infinite():
+    jumps = [
+        ({"x": 1}, "(x < 3000) * (s == 0)"),
+        ({"x": -1}, "1.03 * (x > 0)"),
+        ({"s": 1, "x": -3000}, "(x == 3000) * (s == 0)"),
+        ({"y": 1}, "s"),
+        ({"y": -1}, "y"),
+    ]
+    passage = ms.first_passage(
+        ms.Model(start={"x": 1, "s": 0, "y": 0}, jumps=jumps), "x + y + s == 0"
+    )
+    assert passage.mean() == passage.var() == math.inf
