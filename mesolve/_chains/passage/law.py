@@ -177,7 +177,9 @@ class _Passage(PassageLaw):
                 return self._numerical_fate()
             if leak <= aim and not stage.arrives and stages.seek_target():
                 continue
-            stages.truncation.grow(stage.log_flux(spent) - aim - max(rare, -690))
+            level = aim + max(rare, -690)
+            importance = stage.log_visits(spent) - level if stage.arrives else None
+            stages.truncation.grow(stage.log_flux(spent) - level, importance)
             stages.truncation.require_progress()
 
     def _numerical_fate(self) -> _Fate:

@@ -77,7 +77,7 @@ class Truncation:
         """
         chain, error = self.chain, float(np.logaddexp.reduce(excess))
         level = math.log(_MARGIN * len(excess))
-        kept, seeds, logs = chain.ids, chain.frontier, excess + level
+        kept, logs = chain.ids, excess + level
         dimension, depth = self.dimension, math.log(1e3 / self.space.budget.aim())
         # Probability that is piled against a reflecting edge says nothing of the rest.
         telling = not reflects or error < depth - math.log(1e3)
@@ -99,19 +99,7 @@ class Truncation:
         self._require_room(chain, max(size, 1.1 * len(kept)))
         edge = -math.inf if reflects else excess.max()
         slopes = slopes_of(chain.states, importance, edge)
-        # The hottest parts go first: the level falls until it takes in enough states. It falls
-        # below what the error asks for if the guesses take in implausibly few.
-        needed = max(logs.max(), 1.0)
-        fall = min(_FIRST_FALL, needed)
-        while True:
-            weights = np.exp(np.minimum(logs - logs.max() + fall, 690))
-            hot = weights >= 1
-            ids = self.space.spread(kept, seeds[hot], size - len(kept), weights[hot], slopes=slopes)
-            share = (len(ids) - len(kept)) / (size - len(kept))
-            if share > (0.6 if fall < needed else 0.25) or fall > 690:
-                break
-            fall = min(1.5 * fall, needed) if fall < needed else 1.5 * fall
-        self._grown(ids, seeds[hot])
+        self._grown(*self._extended(kept, logs, int(size) - len(kept), slopes))
         self._trend.append((len(chain), error))
         return self.chain
 
@@ -180,6 +168,31 @@ class Truncation:
         lows, highs = extent(self.chain.states)
         wide = self.space.process.changes[:, highs - lows >= _FEW_VALUES]
         return max(int(np.linalg.matrix_rank(wide)) if wide.size else 0, 1)
+
+    def _extended(self, kept: Ids, logs: Floats, count: int, slopes: Floats) -> tuple[Ids, Ids]:
+        """With about ``count`` more states, beyond the frontier's hot parts; and those parts.
+
+        The level falls from the hottest until it takes in enough. It falls below what the error
+        asks for if the guesses take in implausibly few.
+        """
+        needed, frontier = max(logs.max(), 1.0), self.chain.frontier
+        fall = min(_FIRST_FALL, needed)
+        while True:
+            hot = logs >= logs.max() - fall
+            weights = np.exp(np.minimum(logs[hot] - logs.max() + fall, 690))
+            ids = self.space.spread(kept, frontier[hot], count, weights, slopes=slopes)
+            share = (len(ids) - len(kept)) / count
+            if share > (0.6 if fall < needed else 0.25):
+                break
+            if fall > 690:
+                return self.space.spread(kept, frontier[hot], count / 4), frontier[hot]
+            fall = min(1.5 * fall, needed) if fall < needed else 1.5 * fall
+        if share >= 1 and fall < needed:  # the guesses do not fall: leave half for the other parts
+            ids, hot = ids[: len(kept) + count // 2], logs >= 0
+            rest = hot & ~np.isin(frontier, ids[len(kept) :])
+            weights = np.exp(np.minimum(logs[rest], 690))
+            ids = self.space.spread(ids, frontier[rest], count / 2, weights, slopes=slopes)
+        return ids, frontier[hot]
 
     def _grown(self, ids: Ids, seeds: Ids) -> None:
         if not np.any(self.space.status(seeds) == EXPANDED):
