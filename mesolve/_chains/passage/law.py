@@ -23,7 +23,7 @@ from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
 
 _FIRST = 100  # states: a fit asks for thousands of curves, most of them on small chains
-_UNDERFLOW = -746.0  # the log of a value that is 0 as a float
+_UNDERFLOW = -570.0  # the log of a value below which floats cannot keep all its terms
 _SPARE = 10 * SMALL  # states that may be held for relative accuracy, where absolute is promised
 _READINGS = {"pdf": [DENSITY], "cdf": [ARRIVED], "sf": [ALIVE, NEVER]}
 
@@ -105,7 +105,10 @@ class _Passage(PassageLaw):
         return self._stages.now.variance()
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
-        values, resolved = self._curve(curve, times, -math.inf if relative else _UNDERFLOW)
+        values, resolved = self._curve(curve, times, _UNDERFLOW)
+        # Values beyond the range of floats are slow, so they wait for a truncation that may do.
+        if relative and (deep := (values < _UNDERFLOW) & (times > 0)).any():
+            values[deep], resolved[deep] = self._curve(curve, times[deep], -math.inf)
         for time in times[~resolved][:1]:
             what = f"at t = {time:g} is too far out in the tail to have relative accuracy"
             if relative:
@@ -147,7 +150,8 @@ class _Passage(PassageLaw):
                     absolute = values, resolved & ~unsure
                     if unseen and len(stage.chain) > _SPARE:
                         return absolute
-                if len(stage.chain) <= FIRST_LOOK or not stages.prepare():
+                early = len(stage.chain) <= FIRST_LOOK and floor > -math.inf
+                if early or not stages.prepare():
                     flux = stage.log_flux(stage.discounted(float(times[unsure].max())))
                     flux = np.maximum(flux, flux.max() - 690 if flux.max() > -np.inf else 0.0)
                     excess = min((leaked[unsure] - wanted[unsure]).max() - aim, 690)

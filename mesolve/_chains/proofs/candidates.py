@@ -125,11 +125,11 @@ def tilted(steps: Floats, tilt: float) -> Floats:
     return np.where(tilt * steps > 600, np.inf, values + 1e-15 * np.abs(values))
 
 
-def gentle_tilt(rates: Floats, steps: Floats) -> float:
-    """A tilt that takes under a quarter from each sample's drift, which is negative; or else 0."""
+def gentle_tilt(rates: Floats, steps: Floats, kept: float) -> float:
+    """A tilt that leaves each sample this share of its drift, which is negative; or else 0."""
     drift, tilt = (rates * steps).sum(axis=1), 1 / np.abs(steps).max(initial=1.0)
     if np.any(drift > -1e-7 * (rates * np.abs(steps)).sum(axis=1)):
         return 0.0
-    while np.any((rates * tilted(steps, tilt)).sum(axis=1) > 0.75 * drift):
+    while np.any((rates * tilted(steps, tilt)).sum(axis=1) > kept * drift):
         tilt /= 2
     return float(tilt)

@@ -74,6 +74,7 @@ def find_escape(region: Region, space: StateSpace, among: Bools | None = None) -
 def _conditions(region: Region, among: Bools) -> Iterator[Escape]:
     samples, weaker = region.far_samples, []
     far = samples >= FAR
+    region.begin_search()
     # A count is no use if the process can stop, or stand still, however large that count is.
     stuck = _may_stop(region, samples) | ~region.rates(samples).any(axis=1)
     among = among & ~region.changes[region.fans].any(axis=0)
@@ -87,7 +88,7 @@ def _conditions(region: Region, among: Bools) -> Iterator[Escape]:
             rows = samples[far[:, used].any(axis=1)]
             rates, steps = region.rates(rows), function.steps[region.mode_of(rows)]
             if len(rows) and np.all((rates * steps).sum(axis=1) >= 0):
-                tilt = gentle_tilt(rates, -steps)
+                tilt = gentle_tilt(rates, -steps, 0.25)
                 yield from _verified(function, used, tilt) if tilt else ()
                 weaker.append((function, used))
     for function, used in weaker:

@@ -85,7 +85,7 @@ def _guess(region: Region, weights: Floats, states: Floats, rates: Floats, size:
         drift = rates @ _steps(region, weights, shift)
         rate = 1.05 * float((drift / (shift + sums))[far].max(initial=0.0))
         speed = 1.5 * float((drift - rate * (shift + sums)).max(initial=0.0))
-        options.append(Growth(weights, shift, speed, rate, False))
+        options.append(Growth(weights, float(shift), speed, rate, False))
     return min(options, key=lambda growth: growth.norm(size, time))
 
 

@@ -99,6 +99,7 @@ class Recurrence:
 def find_recurrence(region: Region) -> Recurrence | None:
     """The strongest condition that is found. For a finite chain, all of it may be the core."""
     samples = region.far_samples
+    region.begin_search()
     trials = [samples] if len(samples) else []
     if region.bounded[region.counts].any() and not region.invariants.finite:
         trials.append(samples[(samples >= FAR).any(axis=1)])
@@ -114,7 +115,7 @@ def find_recurrence(region: Region) -> Recurrence | None:
             if np.any(drift > 0) or np.any(function.steps[:, region.fans] > 0):
                 continue
             margin = min(_margin(function), -drift.max(initial=-math.inf) / 2)
-            tilt = gentle_tilt(rates, steps) if margin else 0.0
+            tilt = gentle_tilt(rates, steps, 0.75) if margin else 0.0
             if tilt and (found := Recurrence(function, tilt, margin, region.upper)._verified()):
                 # A gentler tilt holds too, and keeps W near 1 on the core and at the start.
                 low, high = function.range(np.minimum(found.radius, region.upper))
@@ -124,6 +125,7 @@ def find_recurrence(region: Region) -> Recurrence | None:
     if region.invariants.finite:
         nothing = WeightedSum(region, np.zeros(len(region.lower)), np.zeros(len(region.modes) + 1))
         return Recurrence(nothing, 1e-100, 1e200, np.full(len(region.lower), np.inf))
+    region.begin_search()
     for guess in sorted(weaker, key=lambda guess: -guess.margin):
         if found := guess._verified():
             return found

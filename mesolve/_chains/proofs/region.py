@@ -30,7 +30,7 @@ from mesolve._support.arrays import Bools, Floats, Ints
 
 FAR = 2.0**30  # where the search looks for how the rates behave in the limit
 _SWITCH, _MODES = 8, 64  # the most values of a switch, and of all switches together
-_CELLS = 150  # that one part of a region may be cut into, before its check is given up
+_CUTS = 12  # for each mode and variable, after which a search for a proof is given up
 Claim = Callable[[int, Cell], bool]  # takes a mode, and a cell within it
 
 
@@ -74,6 +74,7 @@ class Region:
         stops = [stop.bind(process.parameters) for stop in (target, process.until) if stop]
         self.stop = call("or", *stops) if len(stops) == 2 else stops[0] if stops else None
         self.invariants = found = find_invariants(self.process, starts, self.stop, anywhere)
+        self._cuts = 0
         self._one_start = len(starts) == 1 and not anywhere
         self.lower, self.upper, self.bounded = found.lower, found.upper, np.isfinite(found.upper)
         self.jumps = [j for j, on in zip(self.process.jumps, found.active, strict=True) if on]
@@ -159,6 +160,10 @@ class Region:
                     yield index, low, high.copy()
                 high[i] = radius[i] - 1
 
+    def begin_search(self) -> None:
+        """The checks from here on share one allowance of cuts, so that failing is prompt."""
+        self._cuts = 0
+
     def proves(self, claim: Claim, radius: Floats | None = None) -> bool:
         """Whether a claim holds in all live states, or in those from a radius on.
 
@@ -169,12 +174,15 @@ class Region:
             for i, mode in enumerate(self.modes)
         )
         for mode, *box in everywhere if radius is None else self.outside(radius):
-            pending, tried = [box], 0
+            pending = [box]
             while pending:
                 low, high = pending.pop()
                 if self._settled(claim, mode, low, high):
                     continue
-                if (tried := tried + 1) > _CELLS or not self._settled(claim, mode, low, low):
+                self._cuts += 1
+                if self._cuts > _CUTS * (len(self.modes) + 2) * len(low) or not self._settled(
+                    claim, mode, low, low
+                ):
                     return False
                 # A guard such as x > 0 switches at once; beyond that, ranges are geometric.
                 widths = (np.minimum(high, FAR * FAR) + 1) / (low + 1)

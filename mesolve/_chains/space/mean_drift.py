@@ -1,5 +1,6 @@
 """The deterministic rate equations, as a guide to where probability goes. They prove nothing."""
 
+from collections import deque
 from collections.abc import Iterator
 from itertools import compress
 
@@ -35,6 +36,8 @@ def paths(
         drifts = rates @ changes
         slopes = ((drifts[:, 1:] - drifts[:, :1]) / gaps[:, :, None]).transpose(0, 2, 1)
         drift = drifts[:, 0] + (slopes @ (states - base)[:, :, None])[:, :, 0]
+        # A species that is absent and stays so does not limit the step, however fast it would grow.
+        slopes *= ~((states == 0) & (drift == 0))[:, None, :]
         total = rates[:, 0].sum(axis=1)
         yield times, states, total
         spans = np.where(spans > 0, spans, 1 / np.maximum(total, 1e-100))
@@ -73,12 +76,13 @@ def attractors(region: Region, upper: Floats) -> tuple[Ints, bool]:
     # A slow switch has a well in each of its settings, so half of the paths leave it as it is.
     switching = np.asarray(process.changes[:, region.switches].any(axis=1))
     moving = ~(switching & (np.arange(len(starts)) % 2 == 1)[:, None])
-    recent: list[Floats] = []
-    for step, (_, states, _) in enumerate(
-        paths(process, starts.astype(float), moving, region.upper)
-    ):
-        recent = [*recent[-19:], states]
-        resting = (np.ptp(recent, axis=0) <= 3 + 1e-6 * states).all(axis=1)
+    recent: deque[tuple[Floats, Floats]] = deque(maxlen=20)
+    steps = paths(process, starts.astype(float), moving, region.upper)
+    for step, (times, states, total) in enumerate(steps):
+        # At rest a path stays where it is, though many jumps are made; not just as it is stuck.
+        recent.append((times, states))
+        resting = (np.ptp([x for _, x in recent], axis=0) <= 3 + 1e-6 * states).all(axis=1)
+        resting &= (total * (times - recent[0][0]) >= 10) | (total == 0)
         if step >= _STEPS or (step >= _STEPS // 4 and resting.all()):
             break
     found = region.lattice.nearest(states)

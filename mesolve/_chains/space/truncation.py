@@ -187,7 +187,7 @@ class Truncation:
             if fall > 690:
                 return self.space.spread(kept, frontier[hot], count / 4), frontier[hot]
             fall = min(1.5 * fall, needed) if fall < needed else 1.5 * fall
-        if share >= 1 and fall < needed:  # the guesses do not fall: leave half for the other parts
+        if share >= 1 and np.any((logs >= 0) & ~hot):  # no guess falls: leave half for the rest
             ids, hot = ids[: len(kept) + count // 2], logs >= 0
             rest = hot & ~np.isin(frontier, ids[len(kept) :])
             weights = np.exp(np.minimum(logs[rest], 690))

@@ -84,7 +84,7 @@ def with_rebirth(rates: sparse.csr_array, exit: Floats, start: Floats) -> sparse
 
 def _relaxed(rates: sparse.csr_array, out: Floats) -> Floats:
     """Where some jumps take an even distribution, which is towards the likely states."""
-    guess, inverse, flows = np.ones(len(out)), 1 / (out + (out == 0)), rates.T
+    guess, inverse, flows = np.ones(len(out)), 1 / np.where(out > 1e-200, out, 1.0), rates.T
     for _ in range(min(len(out) // 30, 50)):
         guess = 0.1 * guess + 0.9 * (flows @ (guess * inverse))
     return guess

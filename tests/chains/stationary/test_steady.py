@@ -50,7 +50,8 @@ def test_a_narrow_ridge_grows_as_a_ridge():
         ({"x": -1}, "x * (x >= y - 3)"),
         ({"y": -1}, "y * (y >= x - 3)"),
     ]
-    steady = ms.steady_state(ms.Model(start={"x": 0, "y": 0}, jumps=jumps), max_memory=1e8)
+    with pytest.warns(UserWarning, match="no proof"):
+        steady = ms.steady_state(ms.Model(start={"x": 0, "y": 0}, jumps=jumps), max_memory=1e8)
     exact = stats.poisson(3000).pmf(steady.states).prod(axis=1)
     assert_allclose(steady.probabilities, exact / exact.sum(), rtol=0, atol=1e-12)
 
