@@ -89,12 +89,11 @@ class Window:
         self._process, self._ledger.reach, self._ledger.drifting = process, 0.0, False
         weights = self._renumber(self.now.weights > 0)
         small = len(weights) <= squaring.LARGEST or process.matrix is not None
-        if small and self._truncation.exhaust(squaring.LARGEST + 1):
-            self._hold(self._truncation.starts, weights, switch)
-            return
+        whole = small and self._truncation.exhaust(squaring.LARGEST + 1)
         self._hold(self._truncation.starts, weights, switch)
-        self._span = min(self._span, 30 / (self._truncation.chain.out.max() or 1e-300))
-        self._move(switch, adapt=False)
+        if not whole:
+            self._span = min(self._span, 30 / (self._truncation.chain.out.max() or 1e-300))
+            self._move(switch, adapt=False)
 
     def _renumber(self, kept: Bools) -> Floats:
         """Start a new state space from these states, and give their weights."""
