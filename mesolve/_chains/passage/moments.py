@@ -43,7 +43,7 @@ def passage_moment(
         elif np.logaddexp.reduce(excess) <= 0:
             ledger.proven &= trips.proven and not doubtful
             break
-        elif trips.proven or stages.truncation.dimension > 1:
+        elif trips.proven or stages.truncation.chain.dimension > 1:
             weights = wells.log_weights(chain.states)
             stages.truncation.grow(excess, np.logaddexp.reduce(importance) + weights - aim)
             stages.truncation.require_progress()

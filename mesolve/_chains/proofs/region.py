@@ -43,7 +43,10 @@ class WeightedSum:
     offsets: Floats  # the last is for states that have stopped, and are in no mode
 
     def __call__(self, states: Ints | Floats) -> Floats:
-        return np.asarray(states @ self.weights + self.offsets[self.region.mode_of(states)])
+        values: Floats = self.offsets[self.region.mode_of(states)]
+        for column in np.flatnonzero(self.weights):  # which spares a copy of all as floats
+            values += states[:, column] * self.weights[column]
+        return values
 
     @cached_property
     def steps(self) -> Floats:

@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mesolve._chains.space.rows import by_range
+from mesolve._chains.space.rows import by_range, extent
 from mesolve._chains.space.search import ARRIVED, ENDED, Ids, Store
 from mesolve._chains.space.states import StateSpace
 from mesolve._linalg.graph import band_order, row_sums
 from mesolve._linalg.jit import borrowing
 from mesolve._support.arrays import Floats, Ints
+
+_FEW_VALUES = 8  # a variable with no more is a switch, and adds no dimension
 
 
 @dataclass(eq=False)
@@ -60,6 +62,16 @@ class Chain:
     @property
     def whole(self) -> bool:
         return not len(self.frontier)
+
+    @cached_property
+    def extent(self) -> tuple[Ints, Ints]:
+        return extent(self.states)
+
+    @cached_property
+    def dimension(self) -> int:
+        """The number of independent variables that range widely."""
+        wide = self.space.process.changes[:, self.extent[1] - self.extent[0] >= _FEW_VALUES]
+        return max(int(np.linalg.matrix_rank(wide)) if wide.size else 0, 1)
 
     @cached_property
     def leak(self) -> Floats:

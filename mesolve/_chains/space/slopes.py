@@ -14,10 +14,11 @@ _EDGE = 3.0  # up to this far above the largest leak, as a log, the truncation b
 _FALL = 0.8  # over the inner half of the rest, for it to be the distribution's own
 
 
-def slopes_of(states: Ints, logs: Floats | None, edge: float) -> Floats:
+def slopes_of(states: Ints, logs: Floats | None, edge: float, trusted: bool) -> Floats:
     """The table that a search reads, from the largest weight at each value of each variable.
 
     ``edge`` is the log of the largest weight that leaves the truncation, or -inf if that reflects.
+    A distribution is ``trusted`` once the truncation holds nearly all of it.
     """
     lows, highs = extent(states)
     table = np.empty((len(lows), 3 + BINS))
@@ -28,7 +29,8 @@ def slopes_of(states: Ints, logs: Floats | None, edge: float) -> Floats:
         if logs is not None:
             np.maximum.at(profile, (column - low) // width, logs)
         seen = np.flatnonzero(profile > -np.inf)
-        row[:3], row[3:] = (low - first * width, 1 / width, _DISTRUST / max(high - low, 8)), np.nan
+        distrust = 0.0 if trusted else _DISTRUST / max(high - low, 8)
+        row[:3], row[3:] = (low - first * width, 1 / width, distrust), np.nan
         if len(seen) > 1:
             profile = np.interp(np.arange(len(profile)), seen, profile[seen])
             slopes = row[3:]

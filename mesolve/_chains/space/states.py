@@ -140,7 +140,9 @@ class StateSpace:
                     advance(counters[HEAD] - done)
                     if status == search.FULL:
                         needed = int(scratch[0][self._width :].sum()) + self._longest_row
-                        self._reserve(len(self) + needed, counters[EDGES] + needed)
+                        # Each copy costs as much as a search, so a large one makes room at once.
+                        factor = np.clip(1.1 * most / len(self), 2, 5) if count < 2**31 else 2
+                        self._reserve(len(self) + needed, counters[EDGES] + needed, factor)
                         if counters[TAIL] + needed > len(queue.ids):
                             length = min(most, 2 * len(queue.ids) + needed)
                             queue = queue._replace(ids=_resized(queue.ids, length, counters[TAIL]))
@@ -182,11 +184,14 @@ class StateSpace:
         spans = self.store.spans[: len(self)]
         return int((spans[:, 1] - spans[:, 0]).max(initial=0))
 
-    def _reserve(self, states: int, edges: int) -> None:
+    def _reserve(self, states: int, edges: int, factor: float = 2) -> None:
         store, known, linked = self.store, len(self), int(self.store.counters[EDGES])
         states, edges = (
-            max(wanted, 2 * held) if wanted > held else held
-            for wanted, held in ((states, len(store.status)), (edges, len(store.ends)))
+            max(wanted, int(factor * used)) if wanted > held else held
+            for wanted, used, held in (
+                (states, known, len(store.status)),
+                (edges, linked, len(store.ends)),
+            )
         )
         what = f"a chain of more than {known:,} states"
         hint = "or limit the variables, if they grow without bound"

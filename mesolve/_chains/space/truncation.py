@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from mesolve._chains.space.chain import Chain
-from mesolve._chains.space.rows import extent
 from mesolve._chains.space.search import EXPANDED, FAULTY, WALL, Ids
 from mesolve._chains.space.slopes import slopes_of
 from mesolve._chains.space.states import NONE, StateSpace
@@ -18,8 +17,8 @@ from mesolve._linalg.graph import reachable
 from mesolve._support.arrays import Bools, Floats, Ints
 
 SMALL = 20_000  # states: below this a solve costs less than any care in choosing them
-_FEW_VALUES = 8  # a variable with no more is a switch, and adds no dimension
 _MARGIN = 10.0  # by which a growth aims below what is allowed, since its guesses are rough
+_HIDDEN = 0.2  # of the way that the log of the error has to fall
 _FIRST_FALL = 3.0  # of the level, as a log, at the first try
 _SHEDDINGS = 4  # in a long-run question; then it only grows, and so must finish
 
@@ -37,7 +36,7 @@ class Truncation:
     def explore(self, count: float) -> Chain:
         """Hold the starts and the ``count`` states nearest to them; of a matrix, all."""
         count = count if self.space.process.matrix is None else math.inf
-        return self._hold(self.space.spread(NONE, self.starts, count))
+        return self.hold(self.space.spread(NONE, self.starts, count))
 
     def exhaust(self, most: float) -> bool:
         """Hold all that can be reached, if that is no more than ``most`` states and fits."""
@@ -45,7 +44,7 @@ class Truncation:
         if not self.chain.whole and most > len(self.chain):
             ids = self.space.spread(NONE, self.starts, most)
             if len(ids) < most:
-                self._hold(ids)
+                self.hold(ids)
         return self.chain.whole
 
     def anchor(self, states: Ints) -> None:
@@ -57,7 +56,7 @@ class Truncation:
     def include(self, ids: Ids) -> None:
         if len(new := ids[self.chain.places(ids) < 0]):
             self._sheddings += _SHEDDINGS * bool(self._trend)  # a way between wells is to stay
-            self._hold(np.concatenate([self.chain.ids, new]))
+            self.hold(np.concatenate([self.chain.ids, new]))
 
     def double(self) -> Chain:
         """Grow evenly to twice the size, as extrapolation needs."""
@@ -78,7 +77,7 @@ class Truncation:
         chain, error = self.chain, float(np.logaddexp.reduce(excess))
         level = math.log(_MARGIN * len(excess))
         kept, logs = chain.ids, excess + level
-        dimension, depth = self.dimension, math.log(1e3 / self.space.budget.aim())
+        dimension, depth = self.chain.dimension, math.log(1e3 / self.space.budget.aim())
         # Probability that is piled against a reflecting edge says nothing of the rest.
         telling = not reflects or error < depth - math.log(1e3)
         if (
@@ -91,14 +90,20 @@ class Truncation:
             needless &= ~self.anchored
             if needless.mean() > 1 / _MARGIN:
                 kept, self._sheddings = kept[~needless], self._sheddings + 1
-        # A tail is at worst exponential, so the width grows with the logarithm of the error.
-        factor = max(dimension + 1.0, 2.0 * dimension - 1)
+        factor, last = max(dimension + 1.0, 2.0 * dimension - 1), False
         if len(chain) > SMALL and error < depth / 1.5:
-            factor = min(factor, 1.1 * ((depth + math.log(_MARGIN)) / (depth - error)) ** dimension)
+            # Widths grow with the logarithm of the error, or with its root in a Gaussian bulk.
+            power = min(dimension, dimension / 2 + 1)
+            reach = ((depth + math.log(_MARGIN)) / (depth - error)) ** power
+            last = reach < 1.2 * factor
+            # A solve that cannot be the last is to cost little beside the last.
+            factor = 1.3 * reach if last else min(factor, max(reach / factor, 2))
+        if not reflects:  # an edge that absorbs makes the tails look lighter than they are
+            logs += _HIDDEN * max(error, 0)
         size = min(max(factor * len(kept), len(kept) + 200), self._room(chain))
         self._require_room(chain, max(size, 1.1 * len(kept)))
         edge = -math.inf if reflects else excess.max()
-        slopes = slopes_of(chain.states, importance, edge)
+        slopes = slopes_of(chain.states, importance, edge, trusted=last)
         self._grown(*self._extended(kept, logs, int(size) - len(kept), slopes))
         self._trend.append((len(chain), error))
         return self.chain
@@ -115,16 +120,12 @@ class Truncation:
         seeds = np.concatenate([chain.ids[~kept], chain.frontier])
         weights = np.minimum(flux * horizon * (_MARGIN * np.count_nonzero(flux)), 1e300 * allowed)
         hot, size = weights >= allowed, int(kept.sum())
-        count = min(2 * size + SMALL // 10 * self.dimension**2, self._room(chain) - size)
+        count = min(2 * size + SMALL // 10 * self.chain.dimension**2, self._room(chain) - size)
         self._require_room(chain, 1.1 * size)
         ids = space.spread(chain.ids[kept], seeds[hot], count, weights[hot] / allowed, horizon)
         self.capped = len(ids) >= size + count
         self._require_expanded(seeds[hot][weights[hot] > _MARGIN**3 * allowed * len(weights)])
         return ids
-
-    def move(self, ids: Ids) -> Chain:
-        """Hold these states, all of which the process can reach."""
-        return self._hold(ids)
 
     def require_progress(self) -> None:
         """Refuse an error that falls as a steady power of the number of states, too slowly."""
@@ -132,7 +133,7 @@ class Truncation:
             return
         sizes, errors = np.array(self._trend[-5:]).T
         powers = -np.diff(errors) / np.maximum(np.diff(np.log(sizes)), 1e-9)
-        steady = np.all(sizes[1:] > 1.5 * sizes[:-1]) and self.dimension == 1
+        steady = np.all(sizes[1:] > 1.5 * sizes[:-1]) and self.chain.dimension == 1
         if steady and powers.min() > 0.3 and powers[-1] < 1.05 * powers.min() and powers.max() < 4:
             states = sizes[-1] * math.exp(min(errors[-1] / powers[-1], 300))
             what = (
@@ -162,13 +163,6 @@ class Truncation:
         """The states that the starts reach within the chain."""
         return reachable(self.chain.rates, self.held(self.starts))
 
-    @property
-    def dimension(self) -> int:
-        """The number of independent variables that range widely in the chain."""
-        lows, highs = extent(self.chain.states)
-        wide = self.space.process.changes[:, highs - lows >= _FEW_VALUES]
-        return max(int(np.linalg.matrix_rank(wide)) if wide.size else 0, 1)
-
     def _extended(self, kept: Ids, logs: Floats, count: int, slopes: Floats) -> tuple[Ids, Ids]:
         """With about ``count`` more states, beyond the frontier's hot parts; and those parts.
 
@@ -176,17 +170,22 @@ class Truncation:
         asks for if the guesses take in implausibly few.
         """
         needed, frontier = max(logs.max(), 1.0), self.chain.frontier
-        fall = min(_FIRST_FALL, needed)
+        fall, before = min(_FIRST_FALL, needed), (0.0, 0.0)
         while True:
             hot = logs >= logs.max() - fall
             weights = np.exp(np.minimum(logs[hot] - logs.max() + fall, 690))
             ids = self.space.spread(kept, frontier[hot], count, weights, slopes=slopes)
             share = (len(ids) - len(kept)) / count
-            if share > (0.6 if fall < needed else 0.25):
+            if share > (0.6 if fall < needed else 0.25 * min(len(kept) / count, 1)):
                 break
             if fall > 690:
                 return self.space.spread(kept, frontier[hot], count / 4), frontier[hot]
-            fall = min(1.5 * fall, needed) if fall < needed else 1.5 * fall
+            stride = 1.5
+            if share > before[1] > 0 and fall < needed:  # the count grows as a power of the fall
+                power = math.log(share / before[1]) / math.log(fall / before[0])
+                stride = min((0.8 / share) ** (1 / max(power, 1)), 6)
+            near = fall < needed < 1.1 * stride * fall
+            before, fall = (fall, share), needed if near else stride * fall
         if share >= 1 and np.any((logs >= 0) & ~hot):  # no guess falls: leave half for the rest
             ids, hot = ids[: len(kept) + count // 2], logs >= 0
             rest = hot & ~np.isin(frontier, ids[len(kept) :])
@@ -197,9 +196,10 @@ class Truncation:
     def _grown(self, ids: Ids, seeds: Ids) -> None:
         if not np.any(self.space.status(seeds) == EXPANDED):
             self._require_expanded(seeds)
-        self._hold(ids)
+        self.hold(ids)
 
-    def _hold(self, ids: Ids) -> Chain:
+    def hold(self, ids: Ids) -> Chain:
+        """Hold these states."""
         self._require_expanded(self.starts)
         self.chain = chain = Chain.of(self.space, ids, self._for_solves)
         faulty = self.space.status(chain.frontier) == FAULTY

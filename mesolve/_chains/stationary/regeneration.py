@@ -79,7 +79,7 @@ class Regeneration:
         if len(leaky) and self._wells.anchor_stalls():
             return None
         # Detailed balance needs no solve, and so gives no bound on excursions.
-        quick = not len(leaky) or (len(chain) > _LARGE and truncation.dimension > 1)
+        quick = not len(leaky) or (len(chain) > _LARGE and truncation.chain.dimension > 1)
         if quick and alone and parts.lasting.all() and (weights := parts.balanced()) is not None:
             return reflected(truncation, weights, BALANCE, ~parts.lasting)
         if self._centred and alone and len(leaky) and parts.lasting[start > 0].all():

@@ -51,7 +51,7 @@ def reflected(truncation: Truncation, weights: Floats, method: str, slivers: Boo
         passing = sparse.csr_array(links[slivers].T)
         for _ in range(_SLIVER):
             near[slivers] = receiving + passing @ (near[slivers] * shares[slivers])
-    spread = 1 + len(chain) ** (1 / truncation.dimension) / 16
+    spread = 1 + len(chain) ** (1 / truncation.chain.dimension) / 16
     with np.errstate(divide="ignore"):
         errors = np.log(spread * (near @ chain.crossings.astype(bool)))
         importance = np.log(spread * near)

@@ -68,7 +68,7 @@ class _Steady(Ladder):
         found = _converged(truncation, Regeneration(wells, aim, centred), aim)
         chain, missing = truncation.chain, math.exp(found.error)
         if not depth:
-            self.work, self.dimension = _COST * len(chain), truncation.dimension
+            self.work, self.dimension = _COST * len(chain), truncation.chain.dimension
             if missing and found.lingers:
                 wells.warn("this steady state")
         method = f"sparse, {len(chain):,} state{'s' * (len(chain) > 1)}, {found.method}"

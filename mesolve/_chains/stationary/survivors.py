@@ -52,7 +52,7 @@ class _Survivors(Ladder):
         chain = wells.truncation.chain
         if not depth:
             self.decay_rate = float(weights @ chain.exit)
-            self.work, self.dimension = _COST * len(chain), wells.truncation.dimension
+            self.work, self.dimension = _COST * len(chain), wells.truncation.chain.dimension
             if not chain.whole:
                 wells.warn("this quasi-stationary law")
         method = f"sparse, {len(chain):,} state{'s' * (len(chain) > 1)}, {method}"
@@ -90,7 +90,7 @@ class _Survivors(Ladder):
             if edge <= aim and change <= max(self.aim, 1e-13):
                 return weights, method, edge, change
             last, ids = weights, chain.ids
-            if truncation.dimension == 1 or edge <= aim:
+            if truncation.chain.dimension == 1 or edge <= aim:
                 truncation.double()
             else:
                 truncation.grow(edges - math.log(aim))

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mesolve._chains.space.chain import Chain
-from mesolve._chains.space.rows import extent
 from mesolve._chains.space.search import Ids
 from mesolve._chains.space.states import NONE, StateSpace
 from mesolve._chains.space.truncation import Truncation
@@ -136,7 +135,7 @@ class Window:
         self._kept = int(kept.sum())
         unchanged = len(new) > 0.8 * len(chain) and bool(np.all(chain.places(new) >= 0))
         if not unchanged:
-            truncation.move(new)
+            truncation.hold(new)
         self._hold(ids, weights, switch, unchanged and not chain.space.exists)
         self._watch(switch)
 
@@ -170,7 +169,7 @@ class Window:
         chain, now = self._truncation.chain, self.now
         dropped = float(weights[chain.places(ids) < 0].sum())
         lost = now.log_alive + math.log(dropped) if dropped else -math.inf
-        reach = extent(chain.states)[1] + chain.space.process.changes.max(axis=0, initial=0)
+        reach = chain.extent[1] + chain.space.process.changes.max(axis=0, initial=0)
         self.now = replace(
             now,
             states=chain.states,
@@ -222,7 +221,7 @@ class Window:
             self._watched = max(self._watched, 2 * len(chain))
             self._checked = max(self._checked, 4 * self._ledger.work)
             require_reach(chain, self.now.weights, self.time, switch, self._allowed, self._ledger)
-        self.dimension = max(self.dimension, self._truncation.dimension)
+        self.dimension = max(self.dimension, self._truncation.chain.dimension)
 
 
 def _significant(values: Floats, allowed: float) -> Bools:

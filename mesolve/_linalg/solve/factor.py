@@ -11,7 +11,7 @@ from scipy import sparse
 from mesolve._linalg.graph import Indices, arrays, row_sums
 from mesolve._linalg.jit import kernel
 from mesolve._linalg.solve.balance import balance, square_roots, symmetrized
-from mesolve._linalg.solve.band_gth import WIDEST, BandElimination, band_width
+from mesolve._linalg.solve.block_gth import WIDEST, BlockElimination, Blocks
 from mesolve._linalg.solve.direct import superlu, symmetric_solver
 from mesolve._linalg.solve.gth import Elimination
 from mesolve._linalg.solve.krylov import Krylov
@@ -29,10 +29,8 @@ Candidate = tuple[str, Solve]
 GTH = "GTH elimination"
 AFFORDABLE = 1e10  # updates in GTH elimination
 _FREE = 3e7  # updates: so few that no other method is worth trying
-_LONG, _THIN = (
-    20_000,
-    8,
-)  # states, and a band width: a shorter or thinner strip gains little as a band
+# States, and a width: a shorter or thinner strip gains little from dense blocks.
+_LONG, _THIN = 20_000, 8
 _MOST_JUMPS = 1e10  # before the end; with more, rounding could hide an error from a check
 _IN_RANGE = 1e200  # up to this many jumps, or units of time, no underflow can matter
 
@@ -54,13 +52,10 @@ class Factor:
         labels: Ints | None = None,
     ) -> None:
         self._rates, self._exit, self._budget = rates, exit, budget
-        self._out, self._labels, self._band = row_sums(rates) + exit, labels, 0
+        self._out, self._labels = row_sums(rates) + exit, labels
         self.method, self.error = GTH, 0.0
         self._untried = [Factor._iterative, Factor._symmetric, Factor._general]
-        size = len(exit)
-        if size > _LONG and _THIN < (width := band_width(rates)) <= WIDEST:
-            self._band = width * (48 * size * width < budget.max_memory)
-        if self._band or self._cheap or (exact and self._affordable(exact)):
+        if self._strip or self._cheap or (exact and self._affordable(exact)):
             self._untried.clear()
         self._next()
 
@@ -71,10 +66,10 @@ class Factor:
 
         A ``rough`` solution is not checked, and serves only to choose a truncation.
         """
-        given = Wide.of(b)
+        given, rtol = Wide.of(b), 1e-5 if rough else np.clip(self._budget.aim() / 5, 1e-12, 1e-7)
         while self._quick:
             with np.errstate(all="ignore"), suppress(ArithmeticError):
-                x = self._quick(given.floats, left, 1e-5 if rough else 1e-11, guess)
+                x = self._quick(given.floats, left, rtol, guess)
                 if rough and x[x < 0].sum() >= -1e-3 * x.sum() and np.isfinite(x.sum()):
                     return Wide(np.abs(x))
                 self._checked_times()
@@ -103,7 +98,7 @@ class Factor:
         if self._times is None:
             assert self._quick
             ones = np.ones(len(self._out))
-            times = self._quick(ones, False, 1e-4, None)
+            times = self._quick(ones, False, 1e-2, None)
             for _ in range(3):
                 residual = _residual(arrays(self._rates), self._exit, times, ones, False)
                 if np.abs(residual).max() < 0.5:
@@ -141,6 +136,14 @@ class Factor:
                     self.method, self._quick = candidate
 
     @cached_property
+    def _strip(self) -> Blocks | None:
+        if len(self._out) <= _LONG:
+            return None
+        blocks = Blocks(self._rates)
+        fits = 24 * blocks.offsets[-1] < self._budget.max_memory
+        return blocks if fits and _THIN < blocks.width <= WIDEST else None
+
+    @cached_property
     def _levels(self) -> Levels:
         return Levels(self._rates, self._labels)
 
@@ -160,13 +163,13 @@ class Factor:
         return False
 
     @cached_property
-    def _elimination(self) -> Elimination | BandElimination | WideElimination:
+    def _elimination(self) -> Elimination | BlockElimination | WideElimination:
         """In plain floats, unless the chain lasts so long that what underflows could matter."""
-        plain: Elimination | BandElimination
-        if self._band:
+        plain: Elimination | BlockElimination
+        if self._strip:
             what = f"solving a chain of {len(self._out):,} states"
-            self._budget.check_work(len(self._out) * self._band**2 / 8, what)
-            plain = BandElimination(self._rates, self._exit, self._band)
+            self._budget.check_work(self._strip.work, what)
+            plain = BlockElimination(self._strip, self._exit)
         else:
             plain = Elimination(self._plan, self._rates, self._exit)
         self._plain_times = plain.solve(np.ones(len(self._out)), left=False)

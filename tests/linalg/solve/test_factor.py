@@ -42,14 +42,14 @@ def test_elimination_solves_from_both_sides(size, links):
 
 
 @pytest.mark.parametrize("left", [True, False])
-def test_a_long_strip_is_eliminated_as_a_band(left):
+def test_a_long_strip_is_eliminated_in_blocks(left):
     rates = sparse.csr_array(sparse.kronsum(lattice(13, 1, twist=1), lattice(1700, 1, 0.99, 1)))
     rates.eliminate_zeros()
     exit, b = np.random.default_rng(1).random((2, rates.shape[0])) ** 400
     solver = Factor(rates, exit, Budget())
     matrix = sparse.csc_array(sparse.diags_array(rates.sum(axis=1) + exit) - rates)
     assert_allclose(solver.solve(b, left).floats, splu(matrix).solve(b, "NT"[left]), rtol=1e-9)
-    assert solver._band == 16
+    assert solver._strip.width == 16
 
 
 CHOICES = [

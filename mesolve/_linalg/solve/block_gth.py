@@ -1,0 +1,167 @@
+"""GTH elimination for a long strip of states, as a block tridiagonal matrix.
+
+The strip is cut into blocks, each linked to its neighbours only. With the earlier ones eliminated,
+a block is a small dense chain, whose inverse is found without subtraction. That fills more than
+the best sparse order would. But it needs no search for that order and no indices, and is all
+vector operations, which makes it several times faster up to a width of ``WIDEST``.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from mesolve._linalg.graph import Indices, arrays
+from mesolve._linalg.jit import CHUNK, borrowing, inline, kernel
+from mesolve._linalg.lanes import WIDTH, aligned, fused, load, splat, store, times, total
+from mesolve._support.arrays import Floats, Ints
+from mesolve._support.progress import progress
+
+WIDEST = 128
+Rows = tuple[Ints, Indices, Floats]
+
+
+class Blocks:
+    """Where the blocks begin, and their inverses, whose rows are padded to whole vectors."""
+
+    def __init__(self, rates: sparse.csr_array) -> None:
+        self.rows = arrays(rates)
+        self.cuts = _cuts(self.rows)
+        sizes = np.diff(self.cuts)
+        padded = -(-sizes // WIDTH) * WIDTH
+        self.offsets, self.width = np.append(0, np.cumsum(sizes * padded)), int(padded.max())
+        self.work = float(np.square(sizes, dtype=float) @ padded / WIDTH)
+
+
+class BlockElimination:
+    """As `Elimination`."""
+
+    def __init__(self, blocks: Blocks, exit: Floats) -> None:
+        self._blocks, self._inverses = blocks, aligned(blocks.offsets[-1])
+        count, exit = len(blocks.cuts) - 1, exit.copy()
+        step, scratch = 1 + 32 * CHUNK // blocks.width**3, aligned(2, blocks.width)
+        with progress("eliminating", count) as advance:
+            for first in range(0, count, step):
+                _eliminate(*self._parts, exit, scratch, first, min(first + step, count))
+                advance(step)
+
+    def solve(self, b: Floats, left: bool = True) -> Floats:
+        x = b.copy()
+        _substitute(*self._parts, x, aligned(2, self._blocks.width), left)
+        return x
+
+    @property
+    def _parts(self) -> tuple[Rows, Ints, Ints, Floats]:
+        return self._blocks.rows, self._blocks.cuts, self._blocks.offsets, self._inverses
+
+
+@kernel
+def _cuts(rows: Rows) -> Ints:
+    (starts, ends, _), size = rows, len(rows[0]) - 1
+    reach = np.zeros(size, np.int32)
+    for i in range(size):
+        for edge in range(starts[i], starts[i + 1]):
+            j = np.int64(ends[edge])
+            reach[min(i, j)] = max(reach[min(i, j)], i, j)
+    cuts, count, furthest = np.zeros(size // WIDTH + 2, np.int64), 0, 0
+    while cuts[count] < size:
+        cuts[count + 1] = min(max(furthest + 1, cuts[count] + WIDTH), size)
+        for i in range(cuts[count], cuts[count + 1]):
+            furthest = max(furthest, reach[i])
+        count += 1
+    return cuts[: count + 1]
+
+
+@inline
+def _add(source: Floats, at: int, share: float, target: Floats, to: int, length: int) -> None:
+    for lane in range(0, length, WIDTH):
+        moved = fused(splat(share), load(source, at + lane), load(target, to + lane))
+        store(target, to + lane, moved)
+
+
+@inline
+def _invert(matrix: Floats, base: int, size: int, length: int, exit: Floats) -> None:
+    """Turn the rates of a dense chain into the time that it spends in each state, from each."""
+    for k in range(size):
+        own, pivot = base + k * length, exit[k]
+        for j in range(k + 1, size):
+            pivot += matrix[np.uint64(own + j)]
+        for lane in range(own, own + length, WIDTH):
+            store(matrix, lane, times(load(matrix, lane), splat(1 / pivot)))
+        for i in range(size):
+            entry = np.uint64(base + i * length + k)
+            rate = matrix[entry]
+            if rate and i != k:
+                _add(matrix, own, rate, matrix, base + i * length, length)
+                matrix[entry] = rate * (1 / pivot)
+                exit[i] += rate * (exit[k] / pivot) * (i > k)
+        matrix[own + k] = 1 / pivot
+
+
+@borrowing
+def _eliminate(
+    rows: Rows,
+    cuts: Ints,
+    offsets: Ints,
+    inverses: Floats,
+    exit: Floats,
+    scratch: Floats,
+    first: int,
+    last: int,
+) -> None:
+    """``exit`` gains the rates of ending by way of earlier blocks."""
+    (starts, ends, rates), spent, leaving = rows, scratch[0], scratch[1]
+    for block in range(first, last):
+        before, low, high = cuts[max(block - 1, 0)], cuts[block], cuts[block + 1]
+        length, earlier = -((low - high) // WIDTH) * WIDTH, -((before - low) // WIDTH) * WIDTH
+        for i in range(low, high):
+            own, onward, back = offsets[block] + (i - low) * length - low, 0.0, False
+            for edge in range(starts[i], starts[i + 1]):
+                j = np.int64(ends[edge])
+                if j >= high:
+                    onward += rates[edge]
+                elif j >= low:
+                    inverses[own + j] += rates[edge]
+                else:
+                    row, back = offsets[block - 1] + (j - before) * earlier, True
+                    _add(inverses, row, rates[edge], spent, 0, earlier)
+            for j in range(before, low if back else before):
+                time, spent[j - before] = spent[j - before], 0.0
+                exit[i] += time * exit[j]
+                for edge in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+                    if ends[edge] >= low:
+                        inverses[np.uint64(own + ends[edge])] += time * rates[edge]
+            leaving[i - low] = exit[i] + onward
+        _invert(inverses, offsets[block], high - low, length, leaving)
+
+
+@borrowing
+def _substitute(
+    rows: Rows, cuts: Ints, offsets: Ints, inverses: Floats, x: Floats, scratch: Floats, left: bool
+) -> None:
+    """Going up, each block is solved with what the one below gives it; going down, corrected."""
+    (starts, ends, rates), given, found, count = rows, scratch[0], scratch[1], len(cuts) - 1
+    for turn in range(2 * count - 1):
+        rising = turn < count
+        block = turn if rising else 2 * count - 2 - turn
+        low, high = cuts[block], cuts[block + 1]
+        begin, end = (cuts[max(block - 1, 0)], low) if rising else (high, cuts[block + 2])
+        length = -((low - high) // WIDTH) * WIDTH
+        for i in range(length):
+            given[i], found[i] = x[low + i] if rising and i < high - low else 0.0, 0.0
+        for i in range(begin if left else low, end if left else high):
+            for edge in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+                j = np.int64(ends[edge])
+                if left and low <= j < high:
+                    given[j - low] += x[i] * rates[edge]
+                elif not left and begin <= j < end:
+                    given[i - low] += rates[edge] * x[j]
+        for i in range(high - low):
+            row = offsets[block] + i * length
+            if left:
+                _add(inverses, row, given[i], found, 0, length)
+            else:
+                pulled = splat(0.0)
+                for lane in range(0, length, WIDTH):
+                    pulled = fused(load(inverses, row + lane), load(given, lane), pulled)
+                found[i] = total(pulled)
+        for i in range(low, high):
+            x[i] = found[i - low] + (0.0 if rising else x[i])
