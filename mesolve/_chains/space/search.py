@@ -257,7 +257,7 @@ def _guess(
         if horizon < math.inf and (store.states[end, v] - store.states[seed, v]) * step <= 0:
             times[v] = max(times[v] - abs(step) / behind, 0.0) if behind else 0.0
         elif horizon < math.inf:
-            times[v] += abs(step) / ahead
+            times[v] += 1 / store.rates[edge]
             haste = times[v] / horizon
             ratio = min(ratio, 2 / (haste + math.sqrt(haste**2 + 4 * behind / ahead)))
             ratio = min(ratio, store.rates[edge] * horizon) if ahead else 0.0

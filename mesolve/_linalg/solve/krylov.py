@@ -12,13 +12,16 @@ import numpy as np
 from scipy import sparse
 
 from mesolve._linalg.graph import Indices, arrays
-from mesolve._linalg.jit import CHUNK, inline, kernel
+from mesolve._linalg.jit import CHUNK, borrowing, inline, kernel
 from mesolve._linalg.team import Member, meet, together
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.progress import progress
 
 _ITERATIONS = 1000  # a chain that needs more is metastable, and is no job for iteration
+# The share of the dropped fill that goes to the diagonal. All of it would conserve the flow, but
+# is unstable under drift.
+_LUMPED = 0.5
 Rows = tuple[Indices, Indices, Floats]
 
 
@@ -37,20 +40,21 @@ class Krylov:
 
     def __init__(self, rates: sparse.csr_array, out: Floats, budget: Budget) -> None:
         self._rates, self._out, self._systems = rates, out, dict[bool, _System]()
+        self._pivots = _pivots(arrays(rates), out)
         self._cost = 3 * rates.nnz + 10 * len(out)  # of an iteration
         self._iterations = int(min(_ITERATIONS, 1 + budget.max_work / (4 * self._cost)))
 
     def solve(self, b: Floats, left: bool, rtol: float, guess: Floats | None = None) -> Floats:
         if left not in self._systems:
             rows = self._rates.T.tocsr() if left else self._rates
-            self._systems[left] = _System(*_split(arrays(rows), self._out))
+            self._systems[left] = _System(*_split(arrays(rows), self._out, self._pivots))
         system, size = self._systems[left], len(b)
         if not (unit := float(np.abs(b / system.pivots).sum())):
             return b
-        vectors, scalars = np.zeros((10, size)), np.zeros(8)
-        vectors[0], vectors[1] = b / system.pivots / unit, 0 if guess is None else guess / unit
+        vectors, scalars = np.zeros((9, size)), np.zeros(8)
+        vectors[5], vectors[0] = b / system.pivots / unit, 0 if guess is None else guess / unit
         # Against a shadow that favours no state, a source in one state cannot break the iteration.
-        vectors[2] = np.random.default_rng(0).random(size) + 0.5
+        vectors[1] = np.random.default_rng(0).random(size) + 0.5
         block, sums = 1 + 8 * CHUNK // self._cost, np.zeros((2, 2, 8))
         with progress("iterating") as advance:
             for first in range(0, self._iterations, block):
@@ -58,18 +62,32 @@ class Krylov:
                 misfit = together(_iterate, args, self._cost / 8, self._cost * 20)
                 advance(block)
                 if misfit <= rtol:
-                    return np.asarray(unit * vectors[1])
+                    return np.asarray(unit * vectors[0])
                 if not misfit < math.inf:
                     break
         raise ArithmeticError
 
 
 @kernel
+def _pivots(rows: tuple[Ints, Indices, Floats], out: Floats) -> Floats:
+    (starts, ends, rates), pivots, half = rows, out.copy(), len(out) // 2
+    for i in range(len(out)):
+        low, high = (0, half) if i < half else (half, len(out))
+        for edge in range(starts[i], starts[i + 1]):
+            j, back = np.int64(ends[edge]), 0.0
+            for other in range(starts[j], starts[j + 1] if low <= j < i else starts[j]):
+                k = ends[other]
+                back += rates[other] * (1.0 if k == i else _LUMPED if j < k < high else 0.0)
+            pivots[i] -= rates[edge] * (back / pivots[j])
+    return pivots
+
+
+@kernel
 def _split(
-    rows: tuple[Ints, Indices, Floats], out: Floats
+    rows: tuple[Ints, Indices, Floats], out: Floats, pivots: Floats
 ) -> tuple[Rows, Rows, Rows, Floats, Floats]:
     (starts, columns, values), size = rows, len(out)
-    bounds, pivots = np.zeros((3, size + 1), np.uint32), out.copy()
+    bounds = np.zeros((3, size + 1), np.uint32)
     for i in range(size):
         for kind in range(3):
             bounds[kind, i + 1] = bounds[kind, i]
@@ -77,9 +95,6 @@ def _split(
             j = np.int64(columns[entry])
             kind = 2 if (i < size // 2) != (j < size // 2) else 0 if j < i else 1
             bounds[kind, i + 1] += 1
-            for other in range(starts[j], starts[j + 1] if kind == 0 else starts[j]):
-                if columns[other] == i:
-                    pivots[i] -= values[entry] * (values[other] / pivots[j])
     kept, scaled = np.empty(len(values), np.uint32), np.empty(len(values))
     for i in range(size + 1):
         bounds[1, i] += bounds[0, size]
@@ -87,11 +102,13 @@ def _split(
         bounds[2, i] += bounds[1, size]
     free = np.array([bounds[0, 0], bounds[1, 0], bounds[2, 0]])
     for i in range(size):
-        for entry in range(starts[i], starts[i + 1]):
-            j = np.int64(columns[entry])
-            kind = 2 if (i < size // 2) != (j < size // 2) else 0 if j < i else 1
-            kept[free[kind]], scaled[free[kind]] = j, values[entry] / pivots[i]
-            free[kind] += 1
+        for adjacent in range(2):  # last, as a sweep has only just found its value
+            for entry in range(starts[i], starts[i + 1]):
+                j = np.int64(columns[entry])
+                if (abs(i - j) == 1) == adjacent:
+                    kind = 2 if (i < size // 2) != (j < size // 2) else 0 if j < i else 1
+                    kept[free[kind]], scaled[free[kind]] = j, values[entry] / pivots[i]
+                    free[kind] += 1
     lower, upper = (bounds[0], kept, scaled), (bounds[1], kept, scaled)
     return lower, upper, (bounds[2], kept, scaled), out / pivots - 2, pivots
 
@@ -104,37 +121,52 @@ def _row(rows: Rows, i: Any, x: Floats, value: float) -> float:
     return value
 
 
-@kernel
-def _product(
-    system: _System, v: Floats, t: Floats, w: Floats, result: Floats, member: Member
-) -> None:
-    """t = v / (1 - upper), and the preconditioned matrix times v; w is room to work in."""
-    low, high = np.uint64(len(v) * member[0] // 2), np.uint64(len(v) * member[1] // 2)
-    for back in range(high - low):
-        row = high - np.uint64(1) - back
-        t[row] = _row(system.upper, row, t, v[row])
-    meet(member)
-    for i in range(low, high):
-        value = v[i] + system.excess[i] * t[i] - _row(system.crossing, i, t, 0.0)
-        w[i] = _row(system.lower, i, w, value)
-        result[i] = t[i] + w[i]
+@inline
+def _part(size: int, part: int) -> tuple[Any, Any]:
+    return np.uint64(size * part // 2), np.uint64(size * (part + 1) // 2)
 
 
-@kernel
-def _dots(
-    a: Floats, b: Floats, c: Floats, d: Floats, sums: Floats, member: Member
-) -> tuple[float, float]:
-    """a @ b and c @ d. Calls take turns in where they leave their ``sums``."""
-    for part in range(member[0], member[1]):
-        first = second = 0.0
-        for i in range(np.uint64(len(a) * part // 2), np.uint64(len(a) * (part + 1) // 2)):
-            first, second = first + a[i] * b[i], second + c[i] * d[i]
-        sums[part, 0], sums[part, 1] = first, second
+@inline
+def _summed(sums: Floats, member: Member) -> tuple[float, float]:
+    """Both parts' two ``sums``. Calls take turns in where they leave these."""
     meet(member)
     return sums[0, 0] + sums[1, 0], sums[0, 1] + sums[1, 1]
 
 
-@kernel
+@borrowing
+def _product(
+    system: _System,
+    update: tuple[float, Floats, float, Floats],
+    made: tuple[Floats, Floats, Floats],
+    other: Floats,
+    sums: Floats,
+    member: Member,
+) -> tuple[float, float]:
+    """Set v = a v + b u, t = v / (1 - upper), and the result to the preconditioned matrix times v.
+
+    Gives result @ other and result @ result. A sweep waits for each row in turn, so such sums cost
+    nothing within it.
+    """
+    (a, v, b, u), (t, w, result) = update, made
+    for part in range(member[0], member[1]):
+        low, high = _part(len(v), part)
+        for back in range(high - low):
+            row = high - np.uint64(1) - back
+            v[row] = value = a * v[row] + b * u[row]
+            t[row] = _row(system.upper, row, t, value)
+    meet(member)
+    for part in range(member[0], member[1]):
+        (low, high), along, length = _part(len(v), part), 0.0, 0.0
+        for i in range(low, high):
+            value = v[i] + system.excess[i] * t[i] - _row(system.crossing, i, t, 0.0)
+            w[i] = value = _row(system.lower, i, w, value)
+            result[i] = value = value + t[i]
+            along, length = along + value * other[i], length + value * value
+        sums[part, 0], sums[part, 1] = along, length
+    return _summed(sums, member)
+
+
+@borrowing
 def _iterate(
     system: _System,
     vectors: Floats,
@@ -147,34 +179,35 @@ def _iterate(
     member: Member,
 ) -> float:
     """Make up to ``count`` iterations, and give the residual beside the right-hand side."""
-    b, x, shadow, r, p = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    v, t, tp, ts, w = vectors[5], vectors[6], vectors[7], vectors[8], vectors[9]
-    low, high = np.uint64(len(b) * member[0] // 2), np.uint64(len(b) * member[1] // 2)
-    rho, norm, square = given[0], given[1], given[2]
-    if fresh:
-        for i in range(low, high):
-            flow = _row(system.lower, i, x, _row(system.upper, i, x, b[i]))
-            flow = _row(system.crossing, i, x, flow) - (system.excess[i] + 2) * x[i]
-            p[i] = r[i] = _row(system.lower, i, r, flow)
-            w[i] = _row(system.lower, i, w, b[i])
-        norm, _ = _dots(w, w, w, w, sums[1], member)
-        rho, square = _dots(shadow, r, r, r, sums[0], member)
+    x, shadow, r, p, v = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    t, tp, ts, w = vectors[5], vectors[6], vectors[7], vectors[8]
+    rho, norm, square, beta = given[0], given[1], given[2], given[3]
+    if fresh:  # then t holds the right-hand side
+        for part in range(member[0], member[1]):
+            low, high = _part(len(x), part)
+            for i in range(low, high):
+                flow = _row(system.lower, i, x, _row(system.upper, i, x, t[i]))
+                flow = _row(system.crossing, i, x, flow) - (system.excess[i] + 2) * x[i]
+                r[i], w[i] = _row(system.lower, i, r, flow), _row(system.lower, i, w, t[i])
+                sums[0, part, 0] += w[i] * w[i]
+                sums[1, part, 0] += shadow[i] * r[i]
+                sums[1, part, 1] += r[i] * r[i]
+        norm, (rho, square) = _summed(sums[0], member)[0], _summed(sums[1], member)
     for _ in range(count):
         if not square > rtol * rtol * norm:
             break
-        _product(system, p, tp, w, v, member)
-        alpha = rho / _dots(shadow, v, shadow, v, sums[0], member)[0]
-        for i in range(low, high):
-            r[i] -= alpha * v[i]
-        _product(system, r, ts, w, t, member)
-        along, length = _dots(t, r, t, t, sums[1], member)
+        alpha = rho / _product(system, (beta, p, 1.0, r), (tp, w, v), shadow, sums[0], member)[0]
+        along, length = _product(system, (1.0, r, -alpha, v), (ts, w, t), r, sums[1], member)
         omega = along / length if length else 0.0
-        for i in range(low, high):
-            x[i] += alpha * tp[i] + omega * ts[i]
-            r[i] -= omega * t[i]
-        before, (rho, square) = rho, _dots(shadow, r, r, r, sums[0], member)
+        for part in range(member[0], member[1]):
+            (low, high), along, length = _part(len(x), part), 0.0, 0.0
+            for i in range(low, high):
+                x[i] += alpha * tp[i] + omega * ts[i]
+                p[i] -= omega * v[i]
+                r[i] = value = r[i] - omega * t[i]
+                along, length = along + value * shadow[i], length + value * value
+            sums[0, part, 0], sums[0, part, 1] = along, length
+        before, (rho, square) = rho, _summed(sums[0], member)
         beta = rho / before * (alpha / omega)
-        for i in range(low, high):
-            p[i] = r[i] + beta * (p[i] - omega * v[i])
-    scalars[0], scalars[1], scalars[2] = rho, norm, square
+    scalars[0], scalars[1], scalars[2], scalars[3] = rho, norm, square, beta
     return math.sqrt(square / norm)
