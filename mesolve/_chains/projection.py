@@ -64,8 +64,11 @@ class Tail:
         high = np.minimum(np.floor(self.lower + reach), np.minimum(self.upper, LARGEST))
         box = {name: (self.lower[i], high[:, i]) for i, name in enumerate(variables)}
         sizes = np.broadcast_to(np.maximum(*map(np.abs, bounds(quantity, box))), len(high))
+        if not np.isfinite(sizes).all():
+            return math.inf
+        rises = np.diff(np.maximum.accumulate(sizes), prepend=0)
         with np.errstate(over="ignore"):
-            return float(sizes @ np.append(1.0, np.clip(self.shares, 1e-300, 1)))
+            return float(rises @ np.append(1.0, np.clip(self.shares, 1e-300, 1)))
 
 
 class Ladder(ABC):

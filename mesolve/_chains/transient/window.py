@@ -43,9 +43,13 @@ class Window:
 
     def __init__(self, first: Snapshot, ledger: Ledger, allowed: float, last: float) -> None:
         self.now, self.time, self.dimension, self.overhead = first, 0.0, 1, 0.0
-        self._ledger, self._allowed, self._last = ledger, allowed, last
+        self._ledger, self._last = ledger, last
+        # The stretches aim at a tenth of this. To lose less spares moments another run, and costs
+        # few states where the tails are steep, which is at a small tolerance.
+        self._allowed = allowed * min(max(10 * allowed**0.12, 0.5), 3)
         self._process: Process | None = None
         self._span, self._boost, self._moves = math.inf, 100.0, 0
+        self._saved = 0.0  # of their shares, by earlier stretches
         self._watched, self._checked = _WATCHED, 1e9
 
     def step(self, process: Process, stop: float, switch: float) -> None:
@@ -67,7 +71,7 @@ class Window:
         # Where many end, the leak has to be small beside those who are left too.
         late = span * float(outcome.weights @ chain.leak) * (outcome.log_alive < -1)
         self._leaked += max(math.exp(outcome.log_sinks[1]), late)
-        if self._leaked > self._share:
+        if self._leaked > self._share + min(self._saved, 3 * self._share):
             self._retreat(outcome, span, switch)
             return
         lost = np.logaddexp(outcome.log_sinks[1], outcome.log_cut)
@@ -124,7 +128,7 @@ class Window:
         presence = weights if presence is None else presence
         # A state matters by the probability that passes through it.
         passing = presence * (1 + chain.out * self._span)
-        kept = _significant(passing, self._share)
+        kept = _significant(passing, self._share / 2)
         if len(chain) <= squaring.LARGEST / 3:
             kept[:] = True
         new = truncation.follow(kept, presence, self._span, self._share / self._boost)
@@ -141,16 +145,17 @@ class Window:
 
     def _adapt(self) -> None:
         """Lengthen the stretches until their margins cost as much as moving more often would."""
-        chain = self._truncation.chain
+        chain, miss = self._truncation.chain, 10 * self._leaked / self._share
+        self._saved = max(self._saved + self._share - self._leaked, 0.0)
         moving = _MOVE * chain.rates.nnz + _PYTHON
         margin, work = len(chain) / self._kept, self._work / moving
         if margin > 2.5 or (margin > 1.7 and work > 8):
             self._span *= 0.7 if work > 1 else 1
         elif margin < 1.4 or work < 4:
             self._span *= 4 if margin < 1.1 or work < 0.5 else 1.6
-        # Aim at a leak of a tenth of the share.
-        self._boost *= min(max(10 * self._leaked / self._share, 0.3), 10)
-        self._boost = min(max(self._boost, 1e-2), _BOOST)
+        # Where the margin is thin, little is saved by a modest guess, and a retreat is dear.
+        change = min(max(miss, 0.3 if margin > 1.25 else 1.0), 10)
+        self._boost = min(max(self._boost * change, 1e-2), _BOOST)
 
     def _retreat(self, outcome: Outcome, span: float, switch: float) -> None:
         """Too much has leaked: try again, with more room where it did, or for a shorter time."""
@@ -159,9 +164,9 @@ class Window:
             or self._leaked > math.sqrt(self._share)
             or self._boost >= _BOOST
         ):
-            self._span = span / 2
+            self._span, self._boost = span / 2, max(self._boost, 10)
         else:
-            self._boost = min(self._boost * min(10 * self._leaked / self._share, 1e3), _BOOST)
+            self._boost = min(self._boost * min(10 * self._leaked / self._share, 30), _BOOST)
         self._move(switch, False, np.maximum(self.now.weights, outcome.weights))
 
     def _hold(self, ids: Ids, weights: Floats, switch: float, unchanged: bool = False) -> None:
@@ -201,7 +206,7 @@ class Window:
     def _share(self) -> float:
         """Of the loss, for this stretch: by its length, or as a term of a slowly growing series."""
         share = max(min(self._span / self._last, 1.0), 0.1 / (20 + self._moves))
-        return max(self._allowed * share / 2, 1e-295)
+        return max(self._allowed * share, 1e-295)
 
     def _at_busiest(self, weights: Floats) -> Chain:
         """Guess the margin from the rates at the time when most is happening."""

@@ -23,6 +23,7 @@ class Ledger:
     # once drift has made one fail.
     reach: float = 0.0
     drifting: bool = False
+    fill: float = 0.0  # for each state, in the last chain that was looked at for a long step
 
     def charge(self, work: float, method: str) -> None:
         self.expect(work)

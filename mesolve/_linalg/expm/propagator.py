@@ -89,9 +89,10 @@ class Propagator:
     def may_pay(self, cost: float) -> bool:
         """Whether a long step can be made for about this much. No plan is made in vain."""
         solves = self._scheme.terms * len(self.sinks)
-        return (
-            cost > 10 * solves and cost > self._levels.least_fill * solves and bool(self.resolvent)
-        )
+        if cost <= max(10, self.ledger.fill / 2) * solves:
+            return False
+        self.ledger.fill = self._levels.least_fill
+        return cost > self.ledger.fill * solves and bool(self.resolvent)
 
     @cached_property
     def _levels(self) -> Levels:

@@ -62,6 +62,13 @@ def sliced_sinks(sinks: Floats, scale: float = 1.0) -> Slices:
     return _shared(starts, places, values)
 
 
+def reach(matrix: Slices) -> int:
+    """How many slices a product can carry probability. The vector may be several, end to end."""
+    count = len(matrix.starts) - 1
+    own = np.repeat(np.arange(count), np.diff(matrix.starts))
+    return int(np.abs(matrix.places // WIDTH % count - own).max(initial=0)) + 1
+
+
 def _shared(starts: Indices, places: Indices, values: Floats) -> Slices:
     kinds, used = _merge(values.view(np.uint64).reshape(-1, WIDTH))
     distinct = aligned(WIDTH * used)
@@ -82,10 +89,17 @@ def inflow(matrix: Slices, x: Floats, index: int, already: Any) -> Any:
 @inline
 def outflow(sinks: Slices, x: Floats, sink: int, low: int, high: int) -> float:
     """What flows to a sink from the slices between ``low`` and ``high``."""
-    flow = splat(0.0)
-    for entry in range(sinks.starts[sink], sinks.starts[sink + 1]):
-        if WIDTH * low <= sinks.places[entry] < WIDTH * high:
-            flow = fused(load(sinks.values, sinks.kinds[entry]), load(x, sinks.places[entry]), flow)
+    flow, first, last = splat(0.0), np.int64(sinks.starts[sink]), np.int64(sinks.starts[sink + 1])
+    beyond = last
+    while first < beyond:
+        middle = (first + beyond) // 2
+        first, beyond = (
+            (middle + 1, beyond) if sinks.places[middle] < WIDTH * low else (first, middle)
+        )
+    for entry in range(np.uint64(first), np.uint64(last)):
+        if sinks.places[entry] >= WIDTH * high:
+            break
+        flow = fused(load(sinks.values, sinks.kinds[entry]), load(x, sinks.places[entry]), flow)
     return total(flow)  # type: ignore[no-any-return]
 
 

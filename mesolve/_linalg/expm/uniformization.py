@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mesolve._linalg.expm.poisson import trimmed_weights
-from mesolve._linalg.expm.slices import Slices, inflow, outflow, padded, sliced, sliced_sinks
+from mesolve._linalg.expm.slices import Slices, inflow, outflow, padded, reach, sliced, sliced_sinks
 from mesolve._linalg.graph import Indices, arrays, row_sums
 from mesolve._linalg.jit import CHUNK, kernel
 from mesolve._linalg.lanes import WIDTH, flush, fused, load, plus, splat, store, times, total
@@ -51,10 +51,7 @@ class Uniformized:
 
     @cached_property
     def _reach(self) -> int:
-        """How many slices a tick can carry probability."""
-        starts, places, _, _ = self._matrices[0]
-        own = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-        return int(np.abs(places // WIDTH - own).max(initial=0)) + 1
+        return reach(self._matrices[0])
 
     def tick(self, weights: Floats, log_alive: float, mix: Floats) -> Ticks:
         """Make ``len(mix)`` ticks."""

@@ -11,6 +11,7 @@ from mesolve._linalg.expm.slices import (
     inflow,
     outflow,
     padded,
+    reach,
     sliced,
     sliced_sinks,
     stride,
@@ -18,12 +19,13 @@ from mesolve._linalg.expm.slices import (
 from mesolve._linalg.expm.uniformization import SMALLEST
 from mesolve._linalg.graph import row_sums
 from mesolve._linalg.jit import kernel
-from mesolve._linalg.lanes import WIDTH, flush, fused, load, splat, store
+from mesolve._linalg.lanes import WIDTH, aligned, flush, fused, load, splat, store
 from mesolve._linalg.solve.gth import Elimination
 from mesolve._linalg.solve.plan import Plan
 from mesolve._support.arrays import Floats
 
 Generator = tuple[sparse.csr_array, Floats]  # the rates between states, and those into the sinks
+_CACHE = 6000  # slices that stay in a core's own cache
 SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24)  # Bulirsch's, which magnify rounding the least
 
 
@@ -50,6 +52,7 @@ class Expansion:
         self._matrix = sliced(sparse.vstack(blocks, "csr"))
         stacked = [block for _, sinks in parts for block in (sinks, np.zeros((gap, count)))]
         self._sinks = sliced_sinks(np.concatenate(stacked))
+        self._reach = reach(self._matrix)
         self.cost = len(self._matrix.places) + size * len(parts) + 100  # of a tick
 
     def advance(
@@ -58,10 +61,15 @@ class Expansion:
         """The states and the sinks after the span, and an estimate of what the series left out."""
         # The rates' own series make the terms grow in the far tail, so less of that is cut off.
         mix = trimmed_weights(clock * span, max(loss * 1e-6, 1e-300))
-        history, stack = padded(weights, factors.shape[1] + 1), padded(weights, len(self.outs) + 1)
-        flows = np.zeros((len(mix), len(self._sinks.starts) - 1))
-        _terms(self._matrix, self._sinks, factors, clock, span, mix, history, stack, flows)
-        states = stack[-1, WIDTH : WIDTH + len(weights)]
+        order, counts = factors.shape[1], np.arange(len(mix) + 1)[:, None]
+        falling = np.cumprod((counts - np.arange(order - 1)).clip(0) / (clock * span), axis=1)
+        scaled = np.column_stack([np.ones(len(counts)), falling])[:, None] * factors
+        history, mixed = padded(weights, order + 1), padded(0 * weights)[0]
+        stacks = aligned(2, len(self.outs) * len(mixed))
+        stacks[0] = np.outer(np.append(1.0, factors[:, 0]), history[0]).ravel()
+        flows, vectors = np.zeros((len(mix), len(self._sinks.starts) - 1)), (history, stacks, mixed)
+        _terms(self._matrix, self._sinks, scaled, 1 / clock, mix, self._reach, vectors, flows)
+        states = mixed[WIDTH : WIDTH + len(weights)]
         later = np.append(np.cumsum(mix[::-1])[-2::-1], 0.0)
         cut = 10 * mix[-1] * float(np.abs(history).sum(axis=1).max())
         return states.clip(0), later @ flows, cut - 2 * float(states[states < 0].sum())
@@ -103,39 +111,45 @@ def extrapolated(
 def _terms(
     matrix: Slices,
     sinks: Slices,
-    factors: Floats,
-    clock: float,
-    span: float,
+    scaled: Floats,
+    tick: float,
     mix: Floats,
-    history: Floats,
-    stack: Floats,
+    lag: int,
+    vectors: tuple[Floats, Floats, Floats],
     flows: Floats,
 ) -> None:
-    """``history`` is a ring of terms. ``stack`` has what each Q multiplies, and then the sum."""
-    (groups, order), length = factors.shape, history.shape[1]
-    slices, scaled, rows = length // WIDTH - 1, np.empty(order), np.empty(order, np.int64)
-    for k in range(len(mix)):
-        for group in range(groups):
-            falling = 1.0
-            for back in range(min(order, k + 1)):
-                scaled[back], rows[back] = factors[group, back] * falling, (k - back) % len(history)
-                falling *= (k - back) / (clock * span)
-            for at in range(WIDTH, WIDTH * slices, WIDTH):
-                value = splat(0.0)
-                for back in range(min(order, k + 1)):
-                    value = fused(
-                        splat(scaled[back]), load(history, rows[back] * length + at), value
-                    )
-                store(stack, (group + 1) * length + at, value)
-        for sink in range(flows.shape[1]):
-            flows[k, sink] = outflow(sinks, stack, sink, 0, stack.size) / clock
-        following, mixed, tick = history[(k + 1) % len(history)], stack[-1], splat(1 / clock)
-        for index in range(1, slices):
-            at = WIDTH * index
-            here = load(stack, at)
-            moved = fused(inflow(matrix, stack, index, splat(0.0)), tick, here)
-            store(following, at, flush(moved, SMALLEST))
-            if mix[k]:
-                store(mixed, at, fused(here, splat(mix[k]), load(mixed, at)))
-        for at in range(0, length, WIDTH):
-            store(stack, at, load(following, at))
+    """``history`` is a ring of terms. The two ``stacks`` take turns with what each Q multiplies.
+
+    So many vectors outgrow the cache. A tile of slices is therefore taken through many terms,
+    and moves back each time by the ``lag``, the reach of a jump, to where its neighbours are ready.
+    """
+    (history, stacks, mixed), (_, groups, order) = vectors, scaled.shape
+    length, rows = len(mixed), np.empty(order, np.int64)
+    slices, tile = length // WIDTH - 1, max(_CACHE // (len(history) + 2 * groups + 4), 2 * lag)
+    for first in range(1, slices + lag * len(mix), tile):
+        for k in range(max((first - slices) // lag, 0), min((first + tile) // lag + 1, len(mix))):
+            low, high = max(first - k * lag, 1), min(first + tile - k * lag, slices)
+            stack, following = stacks[k % 2], stacks[1 - k % 2]
+            for back in range(order):
+                rows[back] = (k + 1 - back) % len(history) * length
+            for index in range(low, high):
+                at = WIDTH * index
+                here = load(stack, at)
+                moved = fused(inflow(matrix, stack, index, splat(0.0)), splat(tick), here)
+                store(following, at, store(history, rows[0] + at, flush(moved, SMALLEST)))
+                if mix[k]:
+                    store(mixed, at, fused(here, splat(mix[k]), load(mixed, at)))
+            for group in range(groups):
+                shares = scaled[k + 1, group]
+                for at in range(WIDTH * low, WIDTH * high, 2 * WIDTH):
+                    value = beside = splat(0.0)
+                    for back in range(order):
+                        share, row = splat(shares[back]), rows[back] + at
+                        value = fused(share, load(history, row), value)
+                        beside = fused(share, load(history, row + WIDTH), beside)
+                    store(following, (group + 1) * length + at, value)
+                    if at + WIDTH < WIDTH * high:
+                        store(following, (group + 1) * length + at + WIDTH, beside)
+            for sink in range(flows.shape[1]):
+                for part in range(0, (groups + 1) * (slices + 1), slices + 1):
+                    flows[k, sink] += tick * outflow(sinks, stack, sink, part + low, part + high)

@@ -37,7 +37,7 @@ class BlockElimination:
     def __init__(self, blocks: Blocks, exit: Floats) -> None:
         self._blocks, self._inverses = blocks, aligned(blocks.offsets[-1])
         count, exit = len(blocks.cuts) - 1, exit.copy()
-        step, scratch = 1 + 32 * CHUNK // blocks.width**3, aligned(2, blocks.width)
+        step, scratch = 1 + 32 * CHUNK // blocks.width**3, aligned(3, blocks.width)
         with progress("eliminating", count) as advance:
             for first in range(0, count, step):
                 _eliminate(*self._parts, exit, scratch, first, min(first + step, count))
@@ -59,8 +59,8 @@ def _cuts(rows: Rows) -> Ints:
     reach = np.zeros(size, np.int32)
     for i in range(size):
         for edge in range(starts[i], starts[i + 1]):
-            j = np.int64(ends[edge])
-            reach[min(i, j)] = max(reach[min(i, j)], i, j)
+            low, high = min(i, int(ends[edge])), max(i, int(ends[edge]))
+            reach[low] = max(reach[low], high)
     cuts, count, furthest = np.zeros(size // WIDTH + 2, np.int64), 0, 0
     while cuts[count] < size:
         cuts[count + 1] = min(max(furthest + 1, cuts[count] + WIDTH), size)
@@ -78,7 +78,9 @@ def _add(source: Floats, at: int, share: float, target: Floats, to: int, length:
 
 
 @inline
-def _invert(matrix: Floats, base: int, size: int, length: int, exit: Floats) -> None:
+def _invert(
+    matrix: Floats, base: int, size: int, length: int, exit: Floats, column: Floats
+) -> None:
     """Turn the rates of a dense chain into the time that it spends in each state, from each."""
     for k in range(size):
         own, pivot = base + k * length, exit[k]
@@ -87,13 +89,18 @@ def _invert(matrix: Floats, base: int, size: int, length: int, exit: Floats) -> 
         for lane in range(own, own + length, WIDTH):
             store(matrix, lane, times(load(matrix, lane), splat(1 / pivot)))
         for i in range(size):
-            entry = np.uint64(base + i * length + k)
-            rate = matrix[entry]
-            if rate and i != k:
-                _add(matrix, own, rate, matrix, base + i * length, length)
-                matrix[entry] = rate * (1 / pivot)
-                exit[i] += rate * (exit[k] / pivot) * (i > k)
-        matrix[own + k] = 1 / pivot
+            column[i] = matrix[np.uint64(base + i * length + k)]
+        column[k], ending = 0.0, exit[k] / pivot
+        for lane in range(0, length, WIDTH):
+            onward = load(matrix, own + lane)
+            for i in range(np.uint64(size)):
+                at = base + lane + np.int64(i) * length
+                store(matrix, at, fused(splat(column[i]), onward, load(matrix, at)))
+        column[k] = 1.0
+        for i in range(size):
+            matrix[np.uint64(base + i * length + k)] = column[i] * (1 / pivot)
+        for i in range(np.uint64(k + 1), np.uint64(size)):
+            exit[i] += column[i] * ending
 
 
 @borrowing
@@ -123,14 +130,14 @@ def _eliminate(
                 else:
                     row, back = offsets[block - 1] + (j - before) * earlier, True
                     _add(inverses, row, rates[edge], spent, 0, earlier)
-            for j in range(before, low if back else before):
-                time, spent[j - before] = spent[j - before], 0.0
-                exit[i] += time * exit[j]
-                for edge in range(np.uint64(starts[j]), np.uint64(starts[j + 1])):
+            for k in range(before, low if back else before):
+                time, spent[k - before] = spent[k - before], 0.0
+                exit[i] += time * exit[k]
+                for edge in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
                     if ends[edge] >= low:
                         inverses[np.uint64(own + ends[edge])] += time * rates[edge]
             leaving[i - low] = exit[i] + onward
-        _invert(inverses, offsets[block], high - low, length, leaving)
+        _invert(inverses, offsets[block], high - low, length, leaving, scratch[2])
 
 
 @borrowing
