@@ -15,6 +15,7 @@ from itertools import pairwise
 import numpy as np
 
 from mesolve._chains.space.rows import lexicographic
+from mesolve._linalg.blas import one_blas_thread
 from mesolve._models.expression import COMPARISONS, Expression
 from mesolve._models.intervals import bounds
 from mesolve._models.process import LARGEST, Process
@@ -91,7 +92,8 @@ class Ladder(ABC):
 
     def rung(self, depth: int) -> list["Projection"]:
         if depth not in self._rungs:
-            self._rungs[depth] = self.solve(depth)
+            with one_blas_thread():
+                self._rungs[depth] = self.solve(depth)
         return self._rungs[depth]
 
     def allowed(self, depth: int) -> float:

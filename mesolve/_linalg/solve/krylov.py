@@ -41,6 +41,9 @@ class Krylov:
     def __init__(self, rates: sparse.csr_array, out: Floats, budget: Budget) -> None:
         self._rates, self._out, self._systems = rates, out, dict[bool, _System]()
         self._pivots = _pivots(arrays(rates), out)
+        self._vectors = np.zeros((9, len(out)))
+        # Against a shadow that favours no state, a source in one state cannot break the iteration.
+        self._vectors[1] = np.random.default_rng(0).random(len(out)) + 0.5
         self._cost = 3 * rates.nnz + 10 * len(out)  # of an iteration
         self._iterations = int(min(_ITERATIONS, 1 + budget.max_work / (4 * self._cost)))
 
@@ -48,13 +51,12 @@ class Krylov:
         if left not in self._systems:
             rows = self._rates.T.tocsr() if left else self._rates
             self._systems[left] = _System(*_split(arrays(rows), self._out, self._pivots))
-        system, size = self._systems[left], len(b)
+        system = self._systems[left]
         if not (unit := float(np.abs(b / system.pivots).sum())):
             return b
-        vectors, scalars = np.zeros((9, size)), np.zeros(8)
+        vectors, scalars = self._vectors, np.zeros(8)
         vectors[5], vectors[0] = b / system.pivots / unit, 0 if guess is None else guess / unit
-        # Against a shadow that favours no state, a source in one state cannot break the iteration.
-        vectors[1] = np.random.default_rng(0).random(size) + 0.5
+        vectors[3] = 0
         block, sums = 1 + 8 * CHUNK // self._cost, np.zeros((2, 2, 8))
         with progress("iterating") as advance:
             for first in range(0, self._iterations, block):
