@@ -8,11 +8,13 @@ from scipy import sparse
 
 from mesolve._chains.proofs.invariants import endless
 from mesolve._chains.space.chain import Chain, Compressed
-from mesolve._chains.space.rows import lexicographic
-from mesolve._chains.space.search import FAULTY, WALL
+from mesolve._chains.space.rows import keys, lexicographic
 from mesolve._chains.space.states import NONE, StateSpace
+from mesolve._chains.space.store import Ids
 from mesolve._linalg.jit import kernel
-from mesolve._models.process import LARGEST, Process
+from mesolve._linalg.vanishing import Vanishing
+from mesolve._models.draws import LARGEST
+from mesolve._models.process import Process
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.errors import TooLargeError
@@ -60,30 +62,64 @@ class Generator:
 
 
 def build_generator(process: Process, limits: dict[str, int], budget: Budget) -> Generator:
+    process = process.started()
     variables, space = process.variables, StateSpace(process, budget)
     upper = np.array([limits.get(name, LARGEST) for name in variables])
-    start = space.add(np.array([process.start]))
-    ids = space.spread(NONE, start, _FIRST, upper=upper)
-    if len(ids) > _FIRST:
-        if name := endless(process, space.states(ids), upper < LARGEST):
-            raise TooLargeError(f"{name} grows without bound; give it a limit, as in {name}=1000")
-        ids = space.spread(NONE, start, math.inf, upper=upper)
-    states = space.states(ids)
-    order = lexicographic(states)
-    states = states.take(order, 0)
-    chain = Chain.ordered(space, ids.take(order), states)
-    outside = np.append(start, chain.frontier)
-    for state in space.states(outside[np.isin(space.status(outside), (WALL, FAULTY))][:1]):
-        raise process.fault(state.tolist())
-    rates, exit, leak = chain.rates, chain.exit, chain.leak
+    start, margin = space.add(np.array([process.start])), 0
+    while True:
+        chain = _within(space, start, upper, margin)
+        rates, exit, leak, states = chain.rates, chain.exit, chain.leak, chain.states
+        if not space.phases or not _unfinished(chain):
+            break
+        margin = 4 * margin + 64
+    if chain.passing:
+        real, (rates, sinks) = ~chain.vanishing, chain.passing.tangible(rates, chain.sinks)
+        rates = chain.passing.eliminated(rates, budget)[real][:, real]
+        (exit, leak), states = sinks[real].T.copy(), states[real]
     del chain, space
-    pointers = rates.indptr + np.arange(len(ids) + 1, dtype=np.int32)
+    pointers = rates.indptr + np.arange(len(states) + 1, dtype=np.int32)
     arrays = np.empty(pointers[-1]), np.empty(pointers[-1], np.int32), pointers
     _fill((rates.data, rates.indices, rates.indptr), exit + leak, arrays)
     matrix = sparse.csc_array(arrays, shape=rates.shape)
     matrix.sort_indices()
     matrix.eliminate_zeros()
     return Generator(matrix, states, variables, exit, leak)
+
+
+def _within(space: StateSpace, start: Ids, upper: Ints, margin: int) -> Chain:
+    """All that the start reaches, where a jump under way may go ``margin`` beyond what it can."""
+    limits = np.array([upper, upper + margin])
+    ids = space.spread(NONE, start, _FIRST, upper=limits)
+    if len(ids) > _FIRST:
+        states = space.states(ids[space.phase(ids) == 0])
+        if name := endless(space.process, states, upper < LARGEST):
+            raise TooLargeError(f"{name} grows without bound; give it a limit, as in {name}=1000")
+    if space.phases:
+        tops = np.minimum(upper, space.states(ids[space.phase(ids) == 0]).max(axis=0, initial=0))
+        limits = np.array(
+            [
+                [*upper, *[LARGEST] * 3],
+                [*np.where(upper < LARGEST, upper, tops) + margin, LARGEST, LARGEST, margin],
+            ]
+        )
+    if len(ids) > _FIRST or space.phases:
+        ids = space.spread(NONE, start, math.inf, upper=limits)
+    states, phases = space.states(ids), space.phase(ids)
+    order = np.lexsort((keys(states), phases)) if phases.any() else lexicographic(states)
+    chain = Chain.ordered(space, ids.take(order), states.take(order, 0))
+    space.require_sound(np.append(start, chain.frontier))
+    return chain
+
+
+def _unfinished(chain: Chain) -> bool:
+    """Whether more than rounding of some state's rate goes to jumps that are still under way."""
+    unknown = chain.crossings @ (chain.space.phase(chain.frontier) > 0)
+    if chain.passing:
+        sinks = np.column_stack([unknown, (chain.exit + chain.leak - unknown).clip(0)])
+        unknown = Vanishing(chain.rates, sinks, chain.vanishing).tangible(chain.rates, sinks)[1][
+            :, 0
+        ]
+    return bool(np.any(unknown > 1e-17 * chain.out))
 
 
 @kernel

@@ -16,9 +16,10 @@ import numpy as np
 
 from mesolve._chains.space.rows import lexicographic
 from mesolve._linalg.blas import one_blas_thread
+from mesolve._models.draws import LARGEST
 from mesolve._models.expression import COMPARISONS, Expression
 from mesolve._models.intervals import bounds
-from mesolve._models.process import LARGEST, Process
+from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Table, survivors
 from mesolve._results.result import Accuracy
@@ -132,7 +133,7 @@ class Projection(Table):
                 f"the error is {self.accuracy.error:.2g} ({self.accuracy.method}), which is more "
                 f"than tol={self.budget.tol:g}; raise tol"
             )
-        return Distribution(self, self.accuracy, self.ladder.process.parameters)
+        return Distribution(self, self.accuracy, self.ladder.process.definitions)
 
     @cached_property
     def tail(self) -> Tail:

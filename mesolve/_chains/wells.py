@@ -16,7 +16,7 @@ from mesolve._chains.proofs.invariants import endless
 from mesolve._chains.proofs.recurrence import Recurrence, find_recurrence
 from mesolve._chains.proofs.region import Region
 from mesolve._chains.space.mean_drift import attractors
-from mesolve._chains.space.search import Ids
+from mesolve._chains.space.store import Ids
 from mesolve._chains.space.truncation import Truncation
 from mesolve._linalg.solve.factor import AFFORDABLE, GTH, Factor
 from mesolve._support.arrays import Bools, Floats, Ints
@@ -27,6 +27,7 @@ FIRST_LOOK = 2000  # states: small chains are cheap, so even a tiny leak is look
 _WHOLE, _CORE = (2**21, 2**21, 2**18, 2**18), (2**21, 2**21, 300_000, 20_000)
 _CHEAP_CORE = 1000  # the same in three or more, where there seems to be only one well
 _WAY = 300_000  # states that are searched for a way from one well to another
+_REST = 50.0  # the most, as a log, by which W may rise in the rest of a jump
 _HELD = 0.25  # the least chance with which an anchor gets home before it leaks
 
 
@@ -94,6 +95,8 @@ class Wells:
         if chain.whole:
             return True
         most, region = _WHOLE[self._dimension], self.region
+        if any(draw.high is None for jump in region.jumps for draw in jump.draws):
+            return False  # its tail has no end, even if all of that stops
         if region.invariants.finite:  # a sum can cut a box down to a simplex
             worthwhile = (
                 region.lattice.count(region.lower, region.upper) <= 4 * self._dimension * most
@@ -127,7 +130,13 @@ class Wells:
         the same from all.
         """
         truncation, start = self.truncation, np.array(self.process.start)
-        if truncation.chain.whole or self.process.until or self._dimension < 3:
+        # A reflecting edge disturbs more than its surroundings if jumps are long.
+        if (
+            truncation.chain.whole
+            or self.process.until
+            or not self.process.fixed
+            or self._dimension < 3
+        ):
             return False
         if self._core_within(_CHEAP_CORE) is not None or not self._attractors[1]:
             return False
@@ -142,7 +151,7 @@ class Wells:
 
     def reach(self, chosen: Bools) -> bool:
         """`connect` the start to some states of the chain."""
-        states = self.truncation.chain.states[chosen]
+        states = self.truncation.chain.states[chosen & ~self.truncation.chain.vanishing]
         return len(states) > 0 and not self.assumed and self.connect(self.region.starts[0], states)
 
     def connect(self, source: Ints, goals: Ints) -> bool:
@@ -174,11 +183,17 @@ class Wells:
                 "beyond those that were solved for, for which no proof was found"
             )
 
-    def log_weights(self, states: Ints) -> Floats:
+    def log_weights(self, ids: Ids) -> Floats:
         """log W, at a tilt that keeps it far from overflow within the truncation."""
         if not (self.tilt and self.recurrence):
-            return np.zeros(len(states))
-        return self.tilt * self.recurrence.height(states)
+            return np.zeros(len(ids))
+        heights = self.recurrence.height(self.space.states(ids))
+        return self.tilt * heights + np.minimum(self._rest(ids), _REST)
+
+    def _rest(self, ids: Ids) -> Floats:
+        """By which W rises on average, as a log, in what is left of a jump."""
+        assert self.recurrence
+        return self.space.log_rest(ids, self.recurrence.function.weights, self.tilt)
 
     def excursions(self, factor: Factor, home: Floats, places: Ints | None = None) -> Excursions:
         """For a factor of the chain that ends at the frontier, and at the rates ``home``.
@@ -197,10 +212,11 @@ class Wells:
         if proven and drift:
             top = max(drift.height(outside).max(), drift.height(chain.states).max(), 1.0)
             self.tilt = min(drift.tilt, 50 / top)
-            weights, rate = self.log_weights(outside), self.tilt * drift.margin
-            costs = (
-                np.exp(self.log_weights(chain.states)) + chain.crossings @ np.exp(weights) / rate
-            )
+            while proven and self._rest(chain.frontier).max() > _REST:
+                self.tilt /= 4
+                proven = self.tilt * top > 1e-9
+            weights, rate = self.log_weights(chain.frontier), self.tilt * drift.margin
+            costs = np.exp(self.log_weights(chain.ids)) + chain.crossings @ np.exp(weights) / rate
             times, least = factor.solve(costs[own], left=False), -math.log(rate)
         chances = np.log(np.maximum(home / np.maximum(chain.out[own] + home, 1e-300), 1e-300))[
             anchored

@@ -67,6 +67,9 @@ class Wide:
         mantissas, powers = np.frexp(self.mantissas)
         return Wide(mantissas * factors, powers + self._powers)
 
+    def __truediv__(self, divisors: Floats) -> "Wide":
+        return self * (1 / divisors)
+
     @property
     def _powers(self) -> Ints:
         return np.zeros((), np.int64) if self.powers is None else self.powers

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -96,12 +96,13 @@ class Expression:
             result = OPERATIONS[self.op](*(arg.evaluate(values) for arg in self.args))
         return np.asarray(result, dtype=np.float64)
 
-    def bind(self, values: Mapping[str, float]) -> "Expression":
-        """The same expression with these names replaced by numbers."""
+    def bind(self, values: "Mapping[str, float | Expression]") -> "Expression":
+        """The same expression with these names replaced by numbers, or by other expressions."""
         if self.names.isdisjoint(values):
             return self
         if self.name:
-            return number(values[self.name])
+            value = values[self.name]
+            return value if isinstance(value, Expression) else number(value)
         return Expression(self.op, tuple(arg.bind(values) for arg in self.args))
 
 
@@ -119,3 +120,30 @@ def call(op: str, *args: Expression | float) -> Expression:
 
 
 ZERO, ONE = number(0), number(1)
+
+
+def terms(node: Expression) -> dict[Expression, float]:
+    """The node as a sum of distinct parts, each times a number. The constant's part is ONE."""
+    if not node.names:
+        return {ONE: value} if (value := float(node.evaluate({}))) else {}
+    first, second = node.args[:1] + node.args[-1:] or (node, node)
+    if node.op in ("+", "-", "neg"):
+        scaled = [(first, 1.0)] * (node.op != "neg") + [(second, 1.0 if node.op == "+" else -1.0)]
+    elif node.op == "*" and not first.names:
+        scaled = [(second, float(first.evaluate({})))]
+    elif node.op in ("*", "/") and not second.names:
+        scaled = [(first, float(call(node.op, 1, second).evaluate({})))]
+    else:
+        return {node: 1.0}
+    total: dict[Expression, float] = {}
+    for arg, scale in scaled:
+        for part, factor in terms(arg).items():
+            total[part] = total.get(part, 0.0) + scale * factor
+    finite = np.isfinite(list(total.values())).all()
+    return {part: factor for part, factor in total.items() if factor} if finite else {node: 1.0}
+
+
+def collected(node: Expression) -> Expression:
+    """With like terms collected, which tightens its bounds."""
+    products = (call("*", factor, part) for part, factor in terms(node).items())
+    return reduce(lambda a, b: call("+", a, b), products, ZERO)

@@ -7,6 +7,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
+from mesolve._models.draws import ARGUMENTS, Draw
 from mesolve._models.expression import COMPARISONS, FUNCTIONS, Expression
 from mesolve._support.checks import finite, known
 from mesolve._support.errors import ModelError
@@ -44,6 +45,28 @@ def parse(source: object, names: Iterable[str], what: str) -> Expression:
             raise ModelError(f"{name!a} in {where} only looks like {twins[0]!a}; use one of them")
         known("name", name, choices, where)
     return expression
+
+
+def parse_draw(name: str, source: object, names: Iterable[str], what: str) -> Draw:
+    """Read text such as "geometric(size)". The laws' names stay free for other uses."""
+    found = (
+        re.fullmatch(rf"\s*({_NAME})\s*\((.*)\)\s*", source, re.S)
+        if isinstance(source, str)
+        else None
+    )
+    if not found:
+        raise ModelError(f"{what} must be a draw such as 'geometric(size)', not {source!r:.80}")
+    law, args, depth = found[1], [""], 0
+    known("distribution", law, ARGUMENTS, what)
+    for character in found[2][: 2 * MAX_LENGTH + 2]:
+        depth += (character == "(") - (character == ")")
+        if character == "," and not depth:
+            args.append("")
+        else:
+            args[-1] += character
+    if len(args) != len(ARGUMENTS[law]):
+        raise ModelError(f"{what} must be {law}({', '.join(ARGUMENTS[law])}), not {source!r:.80}")
+    return Draw(name, law, tuple(parse(arg, names, what) for arg in args))
 
 
 def _looks(name: str) -> str:

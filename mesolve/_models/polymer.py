@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
-from mesolve._models.parser import parse
-from mesolve._models.process import BaseModel, Jump, Process
+from mesolve._models.expression import ZERO, call, named
+from mesolve._models.jumps import Jump
+from mesolve._models.parser import parse, parse_draw
+from mesolve._models.process import BaseModel, Process
 from mesolve._support.checks import known, non_negative, positive, whole
 from mesolve._support.errors import ModelError
 
@@ -93,8 +95,11 @@ class Polymer(RateFields, BaseModel):
             _jump(self, (0, -1), "hydrolysis" + capped),
         ]
         if self.random_hydrolysis:
-            fan = parse("cap", VARIABLES, "fan")
-            jumps.append(dataclasses.replace(_jump(self, (0, -1), "random_hydrolysis"), fan=fan))
+            hit = _jump(self, (0, 0), "random_hydrolysis * max(cap - 1, 0)")
+            lost = parse_draw("lost", "uniform(2, cap)", VARIABLES, "lost")
+            jumps.append(
+                dataclasses.replace(hit, sizes=(ZERO, call("neg", named("lost"))), draws=(lost,))
+            )
         if self.shrinkage is None:
             return _lower(self, jumps, "cap == 0")
         return _lower(self, [*jumps, _jump(self, (-1, 0), "shrinkage * (cap == 0)")], "length == 0")

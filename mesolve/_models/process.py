@@ -1,43 +1,42 @@
 """The one form to which every model is lowered, for the general solvers and the sampler."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mesolve._models.expression import TIME, ZERO, Expression, call
+from mesolve._models.expression import TIME, ZERO, Expression
+from mesolve._models.jumps import Jump, assignment
 from mesolve._models.parser import parse
 from mesolve._support.arrays import Bools, Floats, Ints
-from mesolve._support.errors import MesolveError, ModelError, TooLargeError
+from mesolve._support.errors import ModelError
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 FASTEST = 1e100  # the largest rate: products of a few must not leave the floats
-LARGEST = 2**53  # counts are evaluated as floats, which are whole up to here
 
 
 @dataclass(frozen=True)
-class Jump:
-    """Add ``change`` to the state at ``rate``.
+class Event:
+    """When the condition turns true, some variables take new values at once."""
 
-    With ``fan``, it stands for the jumps ``j * change`` for j = 2, 3, ..., fan, each at ``rate``.
-    """
-
-    change: tuple[int, ...]
-    rate: Expression
-    label: str  # names the jump in messages
-    fan: Expression | None = None
+    condition: Expression  # on the time, or on the state
+    values: tuple[tuple[str, Expression], ...]
+    label: str
+    at_start: bool = True  # whether a condition that holds at the start has just turned true
 
     @property
-    def total_rate(self) -> Expression:
-        if self.fan is None:
-            return self.rate
-        return call("*", self.rate, call("max", call("-", self.fan, 1), 0))
+    def timed(self) -> bool:
+        return TIME in self.condition.names
+
+    def bind(self, values: Mapping[str, float]) -> "Event":
+        assigned = tuple((name, value.bind(values)) for name, value in self.values)
+        return replace(self, condition=self.condition.bind(values), values=assigned)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +55,30 @@ class Process:
     until: Expression | None = None
     matrix: "csr_array | None" = None
     returns: bool = False
+    events: tuple[Event, ...] = ()
+    observables: Mapping[str, Expression] = field(default_factory=dict)
 
     @property
     def depends_on_time(self) -> bool:
         return any(TIME in jump.rate.names for jump in self.jumps)
 
-    def require_constant_rates(self, question: str) -> None:
+    @property
+    def fixed(self) -> bool:
+        """Whether the state only ever changes by the jumps' fixed ``changes``."""
+        return not (self.events or any(jump.sizes for jump in self.jumps))
+
+    @property
+    def definitions(self) -> dict[str, float | Expression]:
+        """What the names in a quantity stand for, other than the variables."""
+        named = {name: node.bind(self.parameters) for name, node in self.observables.items()}
+        return {**self.parameters, **named}
+
+    def require_constant_rates(self, question: str, timed_events: bool = False) -> None:
+        for event in self.events:
+            if event.timed and not timed_events:
+                raise ModelError(
+                    f"{question} cannot take {event.label}, which depends on the time t; evolve can"
+                )
         for jump in self.jumps:
             if TIME in jump.rate.names:
                 raise ModelError(
@@ -73,7 +90,8 @@ class Process:
         """Parse a condition on the state."""
         if not isinstance(text, str):
             raise ModelError(f"until must be a condition such as 'x >= 10', not {text!r}")
-        condition = parse(text, [*self.variables, *self.parameters, TIME], "until")
+        names = [*self.variables, *self.parameters, *self.observables, TIME]
+        condition = parse(text, names, "until").bind(self.observables)
         if TIME in condition.names:
             raise ModelError(f"until {text!r} depends on the time t; it may use only the state")
         return condition
@@ -90,9 +108,30 @@ class Process:
 
     @cached_property
     def changes(self) -> Ints:
-        """A row for each jump."""
+        """A row for each jump, with its fixed part."""
         changes = np.array([jump.change for jump in self.jumps], np.int64)
         return changes.reshape(len(self.jumps), len(self.variables))
+
+    @cached_property
+    def moves(self) -> tuple[Jump, ...]:
+        """The jumps, and the events as jumps that may always be made, with bound parameters."""
+        process = self.bound()
+        events = (assignment(dict(event.values), self.variables) for event in process.events)
+        return (*process.jumps, *events)
+
+    @cached_property
+    def directions(self) -> Floats:
+        """Rows of which every change of the state is a sum, with factors of 0 or more."""
+        if self.fixed:
+            return self.changes.astype(float)
+        return np.vstack([move.directions for move in self.moves])
+
+    def mean_changes(self, states: Ints | Floats) -> Floats:
+        """By state, jump and variable."""
+        if not any(jump.sizes for jump in self.jumps):
+            return np.broadcast_to(self.changes * 1.0, (len(states), *self.changes.shape))
+        columns = self.columns(states)
+        return np.stack([jump.mean_change(columns, len(states)) for jump in self.jumps], axis=1)
 
     def columns(self, states: Ints | Floats) -> dict[str, Any]:
         """The values of the names in an expression, for states given as rows."""
@@ -102,46 +141,30 @@ class Process:
         return np.broadcast_to((condition or ZERO).evaluate(self.columns(states)) != 0, len(states))
 
     def rates(self, states: Ints | Floats, time: ArrayLike = 0.0) -> Floats:
-        """A row for each state, with 0 for a rate that is invalid there. A fan's is its total."""
+        """A row for each state, with 0 for a rate that is invalid there."""
         values, rates = (
             {**self.columns(states), TIME: time},
             np.empty(self.changes.shape[:1] + states.shape[:1]),
         )
         for row, jump in zip(rates, self.jumps, strict=True):
-            row[:] = jump.total_rate.evaluate(values)
+            row[:] = jump.rate.evaluate(values)
         return np.where(rates > 0, np.minimum(rates, FASTEST), 0.0).T
 
     def bound(self) -> "Process":
         """The same process, with numbers in place of its parameters."""
-        jumps = tuple(replace(j, rate=j.rate.bind(self.parameters)) for j in self.jumps)
-        return replace(self, jumps=jumps, until=self.until and self.until.bind(self.parameters))
+        jumps = tuple(jump.bind(self.parameters) for jump in self.jumps)
+        events = tuple(event.bind(self.parameters) for event in self.events)
+        until = self.until and self.until.bind(self.parameters)
+        return replace(self, jumps=jumps, events=events, until=until)
 
-    def fault(self, state: Sequence[int], time: float | None = None) -> MesolveError:
-        """Why a solver or the sampler cannot leave this state."""
-        values = {**self.parameters, **dict(zip(self.variables, state, strict=True))}
-        where = self.describe(state) + ("" if time is None else f", t = {time:.6g}")
-        for jump in self.jumps:
-            rate = float(jump.rate.evaluate({TIME: time or 0.0, **values}))
-            if not 0 <= rate <= FASTEST:
-                hint = ". If that is rounding, write max(0, ...)" * (-1e-9 < rate < 0)
-                return ModelError(
-                    f"{jump.label} has the rate {rate:g} at {where}; a rate must be 0 or more, "
-                    f"and finite (at most {FASTEST:g}), in every state that can be reached{hint}"
-                )
-            for name, value, step in zip(self.variables, state, jump.change, strict=True):
-                if rate > 0 and value + step < 0:
-                    return ModelError(
-                        f"{jump.label} would make {name} negative at {where}, where its rate is "
-                        f"{rate:g}. Multiply the rate by ({name} >= {-step})"
-                    )
-        return CountError(
-            f"a count passes 2**53, the end of double precision, after {where}; count in larger "
-            "units"
-        )
+    def started(self, target: Expression | None = None) -> "Process":
+        """The same process, from where the events on the state take its start."""
+        if not self.events:
+            return self
+        from mesolve._models.cascade import after_events  # which loads numba
 
-
-class CountError(TooLargeError, ModelError):
-    """A count has left the whole numbers that a float can hold."""
+        start = after_events(self, np.array([self.start]), starting=True, target=target)[0]
+        return replace(self, start=tuple(start.tolist()))
 
 
 class BaseModel(ABC):

@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ _LESS, _AT_MOST, _MORE, _AT_LEAST, _EQUAL, _UNEQUAL, _AND, _OR = range(9, 17)
 _NEG, _NOT, _ABS, _EXP, _LOG, _SQRT, _SIN, _COS = range(17, 25)
 
 
+class Routine(NamedTuple):
+    """`Code`, with the values of its constants."""
+
+    instructions: Ints
+    registers: Floats
+    results: Ints
+    sections: Ints
+
+
 @dataclass(frozen=True, eq=False)
 class Code:
     """The registers hold the variables, then the constants, then each instruction's result.
@@ -33,14 +43,21 @@ class Code:
     constants: tuple[Expression, ...]  # the parts that read no variable
     instructions: Ints  # rows of an operation and the registers of its two arguments
     results: Ints  # the register of each expression
+    sections: Ints  # where the instructions, and the results, of each section begin
 
-    def registers(self, parameters: Mapping[str, float]) -> Floats:
+    def routine(self, parameters: Mapping[str, float]) -> Routine:
         values = [float(constant.evaluate(parameters)) for constant in self.constants]
-        return np.array([0.0] * self.width + values + [0.0] * len(self.instructions))
+        registers = np.array([0.0] * self.width + values + [0.0] * len(self.instructions))
+        return Routine(self.instructions, registers, self.results, self.sections)
+
+
+def compiled(expressions: tuple[Expression, ...], variables: tuple[str, ...]) -> Code:
+    return sections((expressions,), variables)
 
 
 @lru_cache(maxsize=256)
-def compiled(expressions: tuple[Expression, ...], variables: tuple[str, ...]) -> Code:
+def sections(groups: tuple[tuple[Expression, ...], ...], variables: tuple[str, ...]) -> Code:
+    """Code in which each group of expressions can be run alone."""
     constants: list[Expression] = []
     rows: list[tuple[int, int, int]] = []
 
@@ -55,20 +72,27 @@ def compiled(expressions: tuple[Expression, ...], variables: tuple[str, ...]) ->
         rows.append((_CODES[node.op], args[0], args[-1]))
         return -len(rows)
 
-    found = {node: register(node) for node in dict.fromkeys(expressions)}
-    results = np.array([found[node] for node in expressions], np.int64)
+    listed, starts = list[int](), [(0, 0)]
+    for expressions in groups:
+        found = {node: register(node) for node in dict.fromkeys(expressions)}
+        listed += [found[node] for node in expressions]
+        starts.append((len(rows), len(listed)))
+    results = np.array(listed, np.int64)
     instructions = np.array(rows, np.int64).reshape(-1, 3)
     for places in (results, instructions):
         places[places < 0] = len(variables) + len(constants) - 1 - places[places < 0]
-    return Code(len(variables), tuple(constants), instructions, results)
+    return Code(len(variables), tuple(constants), instructions, results, np.array(starts, np.int64))
 
 
 @inline
-def run(instructions: Ints, registers: Floats) -> None:
+def run_section(routine: Routine, section: int) -> int:
+    """Gives the place of the section's first result."""
+    instructions, registers, _, starts = routine
     first = len(registers) - len(instructions)
-    for i in range(len(instructions)):
+    for i in range(starts[section, 0], starts[section + 1, 0]):
         a, b = registers[np.uint64(instructions[i, 1])], registers[np.uint64(instructions[i, 2])]
         registers[np.uint64(first + i)] = operate(instructions[i, 0], a, b)
+    return int(starts[section, 1])
 
 
 @inline

@@ -290,4 +290,4 @@ def _initial(model: BaseModel, process: Process, start: object) -> Distribution:
             raise ModelError(f"the start {process.describe(state)} has a cap beyond its length")
     if process.matrix is not None and states.max(initial=0) >= process.matrix.shape[0]:
         raise ModelError(f"the start state = {states.max()} is outside the matrix")
-    return Distribution(law, accuracy, process.parameters)
+    return Distribution(law, accuracy, process.definitions)

@@ -39,7 +39,7 @@ class Distribution(Result):
         self,
         law: Law,
         accuracy: Accuracy,
-        parameters: Mapping[str, float],
+        parameters: Mapping[str, float | Expression],
         decay_rate: float | None = None,
     ) -> None:
         self._law, self._accuracy, self._parameters = law, accuracy, parameters

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mesolve._linalg.jit import inline
+from mesolve._models.draws import GEOMETRIC, POISSON, UNIFORM
+from mesolve._models.laws import rise, support
 from mesolve._support.arrays import Floats
 
 Words = NDArray[np.uint64]  # a stream is four of them, and a key three
@@ -92,3 +94,29 @@ def exponential(stream: Words) -> float:
             passed += _WIDTH[1]  # the tail is the same law, shifted
         elif _HEIGHT[layer] + uniform(stream) * (_HEIGHT[above] - _HEIGHT[layer]) < math.exp(-x):
             return passed + x
+
+
+@inline
+def drawn(stream: Words, law: int, a: float, b: float) -> float:
+    """The size of a jump, for valid arguments."""
+    low, mode, high = support(law, a, b)
+    if low == high:
+        return low
+    if law == UNIFORM:
+        return low + float(np.floor(uniform(stream) * (high - low + 1)))
+    if law == GEOMETRIC:
+        return float(np.floor(exponential(stream) / math.log1p(1 / a)))
+    # Search outwards from the mode. Beside its probability, all sum to no more than this.
+    total = math.sqrt(1 + 12 * (a if law == POISSON else a * b * (1 - b)))
+    while True:
+        point, below, above, down, up = uniform(stream) * total - 1, mode, mode, 1.0, 1.0
+        while point >= 0 and up + down > 1e-18:
+            up, above = up * rise(law, a, b, above) if above < high else 0.0, above + 1
+            if point < up:
+                return above
+            down, below = down / rise(law, a, b, below - 1) if below > low else 0.0, below - 1
+            if point < up + down:
+                return below
+            point -= up + down
+        if point < 0:
+            return mode

@@ -9,7 +9,7 @@ import numpy as np
 from numba import carray
 
 from mesolve._linalg.jit import inline
-from mesolve._models.process import LARGEST
+from mesolve._models.draws import LARGEST
 from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve.gillespie._compile import (
     DONE,

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mesolve._chains.space.rows import by_range
+from mesolve._chains.space.rows import with_vanishing
 from mesolve._linalg.expm import laguerre, squaring
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.poisson import log_mixture, ticks
 from mesolve._linalg.expm.propagator import UNIFORMIZATION, Propagator
 from mesolve._linalg.solve.factor import Factor
+from mesolve._linalg.vanishing import Vanishing
 from mesolve._linalg.wide import Wide
 from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.errors import AccuracyError
@@ -52,12 +53,15 @@ class Curves:
         states: Ints | None,
         start: int,
         ledger: Ledger,
+        vanishing: Bools,
     ) -> None:
         self._start = np.eye(1, len(sinks), start)[0]
         if states is not None and len(sinks) > squaring.LARGEST:
-            order = by_range(states, widest_first=False)
+            order = with_vanishing(states, 1 * vanishing, widest_first=False)
             rates, sinks, self._start = rates[order][:, order], sinks[order], self._start[order]
-        self._chain, self._ledger = Propagator(rates, sinks, ledger), ledger
+            vanishing = vanishing[order]
+        passing = Vanishing(rates, sinks, vanishing) if vanishing.any() else None
+        self._chain, self._ledger = Propagator(rates, sinks, ledger, passing), ledger
         self._size, self.rate = len(sinks), self._chain.rate
         # For each tick, the logs of the survival before it and of its flows to the sinks.
         self._ticks = {False: np.zeros((0, 4)), True: np.zeros((0, 4))}
@@ -142,7 +146,7 @@ class Curves:
                 more * float(uniformized.cost) * (_WIDE if wide else 1), UNIFORMIZATION
             )
             if wide:
-                new = uniformized.wide_tick(self._wide, more)
+                new = self._chain.direct.wide_tick(self._wide, more)
             else:
                 self._weights, _, logs, shares = uniformized.tick(
                     self._weights, self._alive, np.zeros(more)
@@ -154,7 +158,7 @@ class Curves:
 
     def _squared(self, chosen: Floats, times: Floats, floor: float) -> Floats:
         squares, values = self._chain.squares, np.empty(len(times))
-        per_state = chosen[ALIVE] + chosen[DENSITY] * self._chain.sinks[:, 0] / self.rate
+        per_state = chosen[ALIVE] + chosen[DENSITY] * self._chain.outlets[:, 0] / self.rate
         readout, least = np.append(per_state, chosen[ARRIVED:DENSITY]), math.log(squaring.UNDERFLOW)
         for part in np.array_split(np.arange(len(times)), 1 + len(times) * self._size // 2**20):
             values[part] = np.log(squares.plain(self._start, times[part]) @ readout)
@@ -200,7 +204,7 @@ class Curves:
             scales = chosen / np.where(np.arange(DENSITY + 1) == DENSITY, self.rate, 1)
             found, errors = (part[:, : DENSITY + 1] @ scales for part in piece.series.at(times))
             return np.log(found.clip(0)), np.log(errors)
-        flows = piece.before.weights @ self._chain.sinks
+        flows = piece.before.weights @ self._chain.outlets
         decay = flows.sum() * times
         waiting = np.log(chosen[ALIVE] + chosen[DENSITY] * flows[0] / self.rate) - decay
         sunk = np.log(-np.expm1(-decay) * (chosen[ARRIVED:DENSITY] @ flows) / (flows.sum() or 1))
@@ -229,7 +233,7 @@ class Curves:
 
     def _long_step(self, weights: Floats) -> tuple[Outcome, laguerre.Series] | None:
         """Rounding is absolute, so the density may fall only so far in one step."""
-        found, arriving = self._chain.long_step(weights, math.inf), self._chain.sinks[:, 0]
+        found, arriving = self._chain.long_step(weights, math.inf), self._chain.outlets[:, 0]
         if found and (before := weights @ arriving) > 1e-250 * self.rate:
             step, series = found
             fall = -step.log_alive - math.log((step.weights @ arriving) / before + 1e-16)

@@ -10,8 +10,9 @@ from mesolve._chains.passage.curves import ALIVE, ARRIVED, DENSITY, NEVER
 from mesolve._chains.passage.moments import passage_moment
 from mesolve._chains.passage.reduction import essential
 from mesolve._chains.passage.stages import Stages
-from mesolve._chains.space import search
 from mesolve._chains.space.states import StateSpace
+from mesolve._chains.space.store import ARRIVED as REACHED
+from mesolve._chains.space.store import ENDED
 from mesolve._chains.space.truncation import SMALL, Truncation
 from mesolve._chains.wells import FIRST_LOOK
 from mesolve._models.expression import Expression
@@ -29,13 +30,14 @@ _READINGS = {"pdf": [DENSITY], "cdf": [ARRIVED], "sf": [ALIVE, NEVER]}
 
 
 def passage_law(process: Process, target: Expression, budget: Budget) -> PassageLaw:
+    process = process.started(target)
     reduced = essential(process, target)
     # A plain mistake in what is left out is still a mistake.
     for chosen in dict.fromkeys([process, reduced]):
         space = StateSpace(chosen, budget, target)
         start = space.add(np.array([chosen.start]))
-        if space.status(start) >= search.ENDED:
-            return _Decided(bool(space.status(start) == search.ARRIVED))
+        if space.status(start) >= ENDED:
+            return _Decided(bool(space.status(start) == REACHED))
         truncation = Truncation(space, start)
         truncation.explore(_FIRST)
     return _Passage(Stages(truncation))

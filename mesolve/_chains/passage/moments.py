@@ -44,7 +44,7 @@ def passage_moment(
             ledger.proven &= trips.proven and not doubtful
             break
         elif trips.proven or stages.truncation.chain.dimension > 1:
-            weights = wells.log_weights(chain.states)
+            weights = wells.log_weights(chain.ids)
             stages.truncation.grow(excess, np.logaddexp.reduce(importance) + weights - aim)
             stages.truncation.require_progress()
         else:

@@ -45,6 +45,7 @@ class Stage:
         self.arrives, self.fails, self.leaks = (
             bool(column.any()) for column in self.sinks[self.reached[live]].T
         )
+        self._vanishing = chain.vanishing[live]
         self._times: list[Wide] = []
 
     def __getstate__(self) -> dict[str, object]:
@@ -58,11 +59,24 @@ class Stage:
         states = (
             self.chain.states[self.places[own]] if self.chain.space.process.matrix is None else None
         )
-        return Curves(rates, self.sinks[own], states, int(own[: self.start].sum()), self._ledger)
+        return Curves(
+            rates,
+            self.sinks[own],
+            states,
+            int(own[: self.start].sum()),
+            self._ledger,
+            self._vanishing[own],
+        )
 
     @cached_property
     def factor(self) -> Factor:
-        return Factor(self.rates, self.sinks.sum(axis=1), self._ledger.budget, self._exact)
+        return Factor(
+            self.rates,
+            self.sinks.sum(axis=1),
+            self._ledger.budget,
+            self._exact,
+            vanishing=self._vanishing,
+        )
 
     @cached_property
     def log_fates(self) -> Floats:
@@ -108,7 +122,9 @@ class Stage:
         """The time spent in each state until about then."""
         exit, budget = self.sinks.sum(axis=1) + 1 / time, self._ledger.budget
         source = np.eye(1, len(exit), self.start)[0]
-        return Factor(self.rates, exit, budget, exact=0).solve(source, rough=True)
+        return Factor(self.rates, exit, budget, exact=0, vanishing=self._vanishing).solve(
+            source, rough=True
+        )
 
     def _spread(self, times: Wide) -> Floats:
         logs = np.full(len(self.chain), -math.inf)

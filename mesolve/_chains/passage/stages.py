@@ -29,11 +29,12 @@ class Stages:
     def now(self) -> Stage:
         chain, wells = self.truncation.chain, self.wells
         if not self._stage or self._stage.chain is not chain:
-            outside, hopes = wells.space.states(chain.frontier), np.zeros(len(chain.frontier))
-            if len(outside):
-                hopes[out_of_reach(wells.process, outside, wells.space.target)] = -np.inf
+            hopes = np.zeros(len(chain.frontier))
+            if len(hopes):
+                landings = wells.space.landings(chain.frontier)
+                hopes[out_of_reach(wells.process, *landings, wells.space.target)] = -np.inf
                 if self._prepared and wells.escape:
-                    hopes += wells.escape.log_return(outside)
+                    hopes += wells.escape.log_return(wells.space, chain.frontier)
             start = int(self.truncation.held(self.truncation.starts)[0])
             self._stage = Stage(chain, start, hopes, self.ledger, wells.worth)
         return self._stage

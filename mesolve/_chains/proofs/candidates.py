@@ -26,8 +26,8 @@ def weighted_sums(
     """
     modes, columns = len(region.modes), np.flatnonzero(used)
     plain = WeightedSum(region, used.astype(float), np.zeros(modes + 1))
+    samples = samples[region.rates(samples).any(axis=1)]
     rates, at = region.rates(samples), region.mode_of(samples)
-    rates, at = rates[rates.any(axis=1)], at[rates.any(axis=1)]
     leaves = region.next_modes != np.arange(modes)[:, None]
     if not len(rates) or (len(columns) == 1 and not (offsets and leaves.any())):
         yield plain
@@ -36,12 +36,13 @@ def weighted_sums(
     for jump in range(rates.shape[1] * offsets):
         flows[np.arange(len(at)), region.next_modes[at, jump]] += rates[:, jump] * leaves[at, jump]
     flows[np.arange(len(at)), at] -= flows.sum(axis=1)
-    movement = rates @ np.abs(region.changes[:, used]).sum(axis=1)
+    moves = rates[:, :, None] * region.mean_changes(samples)[:, :, used]
+    movement = np.abs(moves).sum(axis=(1, 2))
     movement = np.where(movement > 0, movement, rates.sum(axis=1))[:, None]
     # An offset of 1 is about as large as one needs to be, which keeps the programme well scaled.
     shares = np.abs(flows / movement)
     unit = 1 / max(shares[shares > 0].min(initial=1.0), 1e-9) ** 0.5
-    rows = np.hstack([rates @ region.changes[:, used], flows * unit]) / movement
+    rows = np.hstack([moves.sum(axis=1), flows * unit]) / movement
     rows = np.unique(
         np.round(-sign * rows / np.maximum(np.abs(rows).max(1), 1)[:, None], 14), axis=0
     )
@@ -117,19 +118,12 @@ def radii(region: Region, fails: Callable[[Floats], Bools], used: Bools) -> Iter
             return
 
 
-def tilted(steps: Floats, tilt: float) -> Floats:
-    """At least (exp(tilt * steps) - 1) / tilt, which tends to the steps as the tilt vanishes."""
-    if not tilt:
-        return steps
-    values = np.expm1(np.minimum(tilt * steps, 600)) / tilt
-    return np.where(tilt * steps > 600, np.inf, values + 1e-15 * np.abs(values))
-
-
-def gentle_tilt(rates: Floats, steps: Floats, kept: float) -> float:
-    """A tilt that leaves each sample this share of its drift, which is negative; or else 0."""
-    drift, tilt = (rates * steps).sum(axis=1), 1 / np.abs(steps).max(initial=1.0)
-    if np.any(drift > -1e-7 * (rates * np.abs(steps)).sum(axis=1)):
+def gentle_tilt(function: WeightedSum, states: Floats, sign: int, kept: float) -> float:
+    """A tilt that leaves each state this share of its drift, which is negative; or else 0."""
+    terms = function.drifts(0.0, states, sign)
+    drift, tilt = terms.sum(axis=1), 1 / np.abs(function.steps).max(initial=1.0)
+    if np.any(drift > -1e-7 * np.abs(terms).sum(axis=1)):
         return 0.0
-    while np.any((rates * tilted(steps, tilt)).sum(axis=1) > kept * drift):
+    while tilt > 1e-100 and np.any(function.drifts(tilt, states, sign).sum(axis=1) > kept * drift):
         tilt /= 2
-    return float(tilt)
+    return float(tilt * (tilt > 1e-100))

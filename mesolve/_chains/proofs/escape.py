@@ -16,10 +16,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from mesolve._chains.proofs.candidates import gentle_tilt, radii, tilted, weighted_sums
+from mesolve._chains.proofs.candidates import gentle_tilt, radii, weighted_sums
+from mesolve._chains.proofs.invariants import box_of
 from mesolve._chains.proofs.recurrence import TINY
 from mesolve._chains.proofs.region import FAR, Region, WeightedSum
 from mesolve._chains.space.states import StateSpace
+from mesolve._chains.space.store import Ids
+from mesolve._models.intervals import possible
 from mesolve._models.polynomials import Cell, add, constant
 from mesolve._support.arrays import Bools, Floats, Ints
 
@@ -37,7 +40,7 @@ class Escape:
         """One of those that grow."""
         region = self.function.region
         weights = np.where(region.bounded, 0.0, self.function.weights)
-        falls = (region.changes < 0).any(axis=0)
+        falls = (np.vstack([move.directions for move in region.moves]) < 0).any(axis=0)
         return region.process.variables[np.argmax((weights > 0) * (weights + FAR**2 * ~falls))]
 
     def height(self, states: Ints) -> Floats:
@@ -45,21 +48,29 @@ class Escape:
         high = np.minimum(self.radius - 1, self.function.region.upper)
         return self.function(states) - self.function.range(high)[1]
 
-    def log_return(self, states: Ints) -> Floats:
+    def log_return(self, space: StateSpace, ids: Ids) -> Floats:
         """The log of a bound on the chance of ever stopping."""
-        return -self.tilt * np.maximum(self.height(states), 0.0)
+        rest = space.log_rest(ids, -self.function.weights, self.tilt) if self.tilt else 0.0
+        return np.minimum(rest - self.tilt * self.height(space.states(ids)), 0.0)
 
     def rises_everywhere(self) -> bool:
         """Whether every state can raise V, so that no class of states lies below the level."""
-        region, rises = self.function.region, -1.0 * (self.function.steps > 0)
-        return region.proves(lambda mode, c: region.at_most_zero(rises[mode], constant(TINY), c))
+        region = self.function.region
+
+        def claim(mode: int, cell: Cell) -> bool:
+            rises = self.function.factors(0.0, mode, cell, -1) < 0
+            return region.at_most_zero(-1.0 * rises, constant(TINY), cell)
+
+        return region.proves(claim)
 
     def explodes(self) -> bool:
-        region, factors = self.function.region, tilted(-self.function.steps, self.tilt)
+        function, region = self.function, self.function.region
         least = region.powers(np.isfinite(self.radius), TINY, Fraction(9, 8))
-        return bool(self.tilt) and region.proves(
-            lambda mode, cell: region.at_most_zero(factors[mode], least, cell), self.radius + FAR
-        )
+
+        def claim(mode: int, cell: Cell) -> bool:
+            return region.at_most_zero(function.factors(self.tilt, mode, cell, -1), least, cell)
+
+        return bool(self.tilt) and region.proves(claim, self.radius + FAR)
 
 
 def find_escape(region: Region, space: StateSpace, among: Bools | None = None) -> Escape | None:
@@ -77,39 +88,40 @@ def _conditions(region: Region, among: Bools) -> Iterator[Escape]:
     region.begin_search()
     # A count is no use if the process can stop, or stand still, however large that count is.
     stuck = _may_stop(region, samples) | ~region.rates(samples).any(axis=1)
-    among = among & ~region.changes[region.fans].any(axis=0)
-    among &= ~(far & (stuck & (far.sum(axis=1) == 1))[:, None]).any(axis=0)
+    among = (
+        among
+        & (not region.process.events)
+        & ~(far & (stuck & (far.sum(axis=1) == 1))[:, None]).any(axis=0)
+    )
     singles = np.diag(among)[among] if among.sum() > 1 else []
     for chosen in [among, *singles] if among.any() else []:
-        helpers = region.counts & region.bounded & ~region.changes[region.fans].any(axis=0)
+        helpers = region.counts & region.bounded
         rows = samples[far[:, chosen].any(axis=1)]
         for function in weighted_sums(region, rows, +1, chosen | helpers):
             used = (function.weights > 0) & ~region.bounded
             rows = samples[far[:, used].any(axis=1)]
-            rates, steps = region.rates(rows), function.steps[region.mode_of(rows)]
-            if len(rows) and np.all((rates * steps).sum(axis=1) >= 0):
-                tilt = gentle_tilt(rates, -steps, 0.25)
+            if len(rows) and np.all(function.drifts(0.0, rows, -1).sum(axis=1) <= 0):
+                tilt = gentle_tilt(function, rows, -1, 0.25)
                 yield from _verified(function, used, tilt) if tilt else ()
-                weaker.append((function, used))
+                weaker += [(function, used)] * (not function.varies.any())
     for function, used in weaker:
         yield from _verified(function, used, 0.0)
 
 
 def _verified(function: WeightedSum, used: Bools, tilt: float) -> Iterator[Escape]:
     region, squares = function.region, np.square(function.steps)
-    factors = tilted(-function.steps, tilt)
     most = add(constant(-1 / TINY), region.powers(used, -1 / TINY, 1))
 
     def fails(states: Floats) -> Bools:
-        rates, modes = region.rates(states), region.mode_of(states)
-        still = (rates * squares[modes]).sum(axis=1) == 0
-        falls = (rates * factors[modes]).sum(axis=1) > 0
-        return np.asarray(falls | still | _may_stop(region, states))
+        terms = function.drifts(tilt, states, -1)
+        return np.asarray((terms.sum(axis=1) > 0) | ~terms.any(axis=1) | _may_stop(region, states))
 
     def claim(mode: int, cell: Cell) -> bool:
+        factors = function.factors(tilt, mode, cell, -1)
+        moves = np.where(function.varies, factors < 0, squares[mode])
         return (
-            region.at_most_zero(factors[mode], {}, cell)
-            and region.at_most_zero(-squares[mode], constant(TINY), cell)
+            region.at_most_zero(factors, {}, cell)
+            and region.at_most_zero(-moves, constant(TINY), cell)
             and (bool(tilt) or region.at_most_zero(squares[mode], most, cell))
             and not region.may_stop(cell)
         )
@@ -121,7 +133,7 @@ def _verified(function: WeightedSum, used: Bools, tilt: float) -> Iterator[Escap
 
 
 def _may_stop(region: Region, states: Floats) -> Bools:
-    stops = np.zeros(len(states), bool)
-    for rates, change in zip(region.rates(states).T, region.changes, strict=True):
-        stops |= (rates > 0) & region.process.meets(region.stop, states + change)
+    stops, box = np.zeros(len(states), bool), box_of(region.process, states, states)
+    for rates, jump in zip(region.rates(states).T, region.jumps, strict=True):
+        stops |= (rates > 0) & possible(region.stop, jump.reach(box, region.process.variables))
     return stops

@@ -7,13 +7,14 @@ Sums of counts that the rates mention, such as x + y, are treated as counts of t
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import chain, combinations
+from itertools import chain, combinations, compress
 
 import numpy as np
 from scipy.optimize import linprog
 
 from mesolve._models.expression import COMPARISONS, TIME, Expression, call, named
 from mesolve._models.intervals import Box, certain, possible
+from mesolve._models.jumps import Jump
 from mesolve._models.process import Process
 from mesolve._support.arrays import Bools, Floats, Ints
 
@@ -65,7 +66,8 @@ def find_invariants(
         first = np.minimum(first, np.minimum(*ends).sum(axis=1))
         last = np.maximum(last, np.maximum(*ends).sum(axis=1))
     low, high, active = closure(process, first[:width], last[:width])
-    steps = process.changes[active] @ sums.forms.T
+    moves = list(compress(process.moves, active))
+    steps = np.vstack([np.zeros((0, width)), *(move.directions for move in moves)]) @ sums.forms.T
     floor = np.where((sums.forms < 0).any(axis=1), -np.inf, 0.0)
     low = np.where((steps < 0).any(axis=0), floor, first)
     high = np.where((steps > 0).any(axis=0), np.inf, last)
@@ -78,41 +80,55 @@ def find_invariants(
             break
     rows = [*zip(sums.forms[width:], high[width:], strict=True)]
     rows += zip(-sums.forms[width:], -low[width:], strict=True)
-    fans = np.array([bool(jump.fan) for jump in process.jumps], bool)[active]
     for i in _consuming(steps, np.isfinite(high))[:width].nonzero()[0].tolist():
-        if not np.any(steps[fans, i] > 0) and (
-            found := _falling_sum(i, steps, first, last, low, high)
-        ):
+        if found := _falling_sum(i, steps, first, last, low, high):
             weights, limit, high[i] = found
             rows.append((weights @ sums.forms, limit))
     rows = [row for row in rows if math.isfinite(row[1])]
     forms = np.array([form for form, _ in rows], float).reshape(-1, width)
-    return Invariants(low[:width], high[:width], forms, np.array([c for _, c in rows]), active)
+    return Invariants(
+        low[:width],
+        high[:width],
+        forms,
+        np.array([c for _, c in rows]),
+        active[: len(process.jumps)],
+    )
 
 
 def closure(process: Process, low: Floats, high: Floats) -> tuple[Floats, Floats, Bools]:
-    """A box that holds all that a box leads to, and the jumps that may fire. Many at once too."""
+    """A box that holds all that a box leads to, and the moves that may be made. Many at once too."""
     while True:
         box, before = box_of(process, low, high), (low, high)
-        active = [np.broadcast_to(possible(j.rate, box), low.shape[:-1]) for j in process.jumps]
-        for fires, change in zip(active, process.changes, strict=True):
-            low = np.where(fires[..., None] & (change < 0), 0.0, low)
-            high = np.where(fires[..., None] & (change > 0), np.inf, high)
+        active = [np.broadcast_to(possible(j.rate, box), low.shape[:-1]) for j in process.moves]
+        for fires, move in zip(active, process.moves, strict=True):
+            low = np.where(fires[..., None] & (move.directions < 0).any(axis=0), 0.0, low)
+            high = np.where(fires[..., None] & (move.directions > 0).any(axis=0), np.inf, high)
         if np.array_equal(before, (low, high)):
             return low, high, np.array(active, bool)
 
 
-def out_of_reach(process: Process, states: Ints, goal: Expression | None) -> Bools:
-    """The states from which no state that meets the goal can be reached."""
-    low, high, _ = closure(process, states.astype(float), states.astype(float))
-    return np.broadcast_to(~possible(goal, box_of(process, low, high)), len(states))
+def out_of_reach(process: Process, low: Floats, high: Floats, goal: Expression | None) -> Bools:
+    """The boxes from which no state that meets the goal can be reached."""
+    low, high, _ = closure(process, low, high)
+    return np.broadcast_to(~possible(goal, box_of(process, low, high)), len(low))
 
 
 def endless(process: Process, states: Ints, limited: Bools) -> str | None:
     """A variable that one jump, or two in turn, raises for ever from one of these states."""
     states, count = states[:: 1 + len(states) // 200], len(process.jumps)
+    for move in process.moves if not process.events else ():
+        rises = move.directions.max(axis=0) > 0
+        if move.draws and move.directions.min() >= 0 and rises.any() and not rises[limited].any():
+            box = box_of(process, states, np.where(rises, np.inf, states))
+            after = move.reach(box_of(process, states, states), process.variables)
+            sure = certain(move.rate, box) & ~possible(process.until, box)
+            for name in compress(process.variables, rises):
+                if np.any(sure & (after[name][1] == np.inf)):
+                    return name
     for cycle in chain(combinations(range(count), 1), combinations(range(min(count, 12)), 2)):
         net = process.changes[list(cycle)].sum(axis=0)
+        if process.events or any(process.jumps[j].sizes for j in cycle):
+            continue
         if net.min() < 0 or not net.any() or net[limited].any():
             continue
         low, sure = states, np.ones(len(states), bool)
@@ -132,7 +148,7 @@ class _Sums:
         self._process, self._names = process, list(process.variables)
         self._rows = [tuple(row) for row in np.eye(len(self._names), dtype=int).tolist()]
         self._marks: dict[str, set[float]] = {}
-        self._rates = [{jump.rate, self._rewritten(jump.rate)} for jump in process.jumps]
+        self._rates = [{jump.rate, self._rewritten(jump.rate)} for jump in process.moves]
         self._stops = {stop, self._rewritten(stop)} if stop else set()
         self.forms = np.array(self._rows, np.int64)
 
@@ -144,13 +160,16 @@ class _Sums:
         marks = np.floor(list(self._marks.get(name, ())))[:, None] + np.arange(-2, 3)
         values = np.append(start + sign * np.arange(_NEARBY), marks)
         values = values[(sign * values >= sign * start) & (sign * values < sign * limit)]
-        changes = self._process.changes @ self.forms.T
-        for j in np.flatnonzero(active & (sign * changes[:, index] > 0)):
-            if not len(values) or self._process.jumps[j].fan:
-                return float(limit)
-            before = self._box(low, high, name, values, values + sign - changes[j, index])
+        for j, move in compress(enumerate(self._process.moves), active):
+            if not len(values) or not np.any(sign * move.directions @ self.forms[index] > 0):
+                continue
+            if move.sizes:
+                values = values[self._keeps(move, j, index, sign, values, low, high)]
+                continue
+            change = self.forms @ move.change
+            before = self._box(low, high, name, values, values + sign - change[index])
             after = self._box(
-                low + changes[j], high + changes[j], name, values + sign, values + changes[j, index]
+                low + change, high + change, name, values + sign, values + change[index]
             )
             held = np.zeros(len(values), bool)
             for rate in self._rates[j]:
@@ -159,6 +178,28 @@ class _Sums:
                 held |= certain(stop, after)
             values = values[held]
         return float(sign * (sign * values).min(initial=sign * limit))
+
+    def _keeps(
+        self, move: Jump, j: int, index: int, sign: int, values: Floats, low: Floats, high: Floats
+    ) -> Bools:
+        """Whether a jump whose size varies stays on this side of each value."""
+        name, form = self._names[index], sign * self.forms[index]
+        far = np.full(len(values), low[index] if sign > 0 else high[index])
+        # It often keeps away only where it is not made, as a cut does from a length of 1.
+        held = np.ones(len(values), bool)
+        for ends in ((values, values), (values - sign, far)):
+            box = self._box(low, high, name, *ends)
+            within = move.most(form, box, self._process.variables) < sign * values + 0.5
+            for rate in self._rates[j]:
+                within = within | ~possible(rate, box)
+            held &= within | (sign * ends[0] < sign * ends[1])
+        steps = move.directions @ self.forms.T
+        low, high = np.where(steps.min(0) < 0, -np.inf, low), np.where(steps.max(0) > 0, np.inf, high)
+        low[: len(form)] = low[: len(form)].clip(0)
+        beyond = self._box(low, high, name, values + sign, values + sign * np.inf)
+        for stop in self._stops:
+            held |= certain(stop, beyond)
+        return held
 
     def _box(self, low: Floats, high: Floats, name: str, a: Floats, b: Floats) -> Box:
         box = dict(zip(self._names, zip(low, high, strict=True), strict=True))
@@ -217,7 +258,7 @@ def _affine(node: Expression) -> Affine | None:
     return found if np.isfinite([*found[0].values(), found[1]]).all() else None
 
 
-def _consuming(steps: Ints, bounded: Bools) -> Bools:
+def _consuming(steps: Floats, bounded: Bools) -> Bools:
     """The unbounded counts that rise only by using up something that may be in limited supply."""
     free = np.zeros(len(bounded), bool)
     for _ in bounded:
@@ -227,7 +268,7 @@ def _consuming(steps: Ints, bounded: Bools) -> Bools:
 
 
 def _falling_sum(
-    index: int, steps: Ints, first: Floats, last: Floats, low: Floats, high: Floats
+    index: int, steps: Floats, first: Floats, last: Floats, low: Floats, high: Floats
 ) -> tuple[Floats, float, float] | None:
     """Whole weights whose sum no jump raises, its limit, and the bound that it puts on a count."""
     if last[index] == np.inf:
@@ -241,7 +282,9 @@ def _falling_sum(
         return None
     ratios = [Fraction(w).limit_denominator(10_000) for w in np.subtract(*found.x.reshape(2, -1))]
     whole = [int(ratio * math.lcm(*(r.denominator for r in ratios))) for ratio in ratios]
-    if any(sum(w * int(step) for w, step in zip(whole, row, strict=True)) > 0 for row in steps):
+    if any(
+        sum(w * Fraction(step) for w, step in zip(whole, row, strict=True)) > 0 for row in steps
+    ):
         return None
     limit = sum(w * int(last[i] if w > 0 else first[i]) for i, w in enumerate(whole))
     rest = sum(

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mesolve._chains.proofs.candidates import gentle_tilt, grid, radii, tilted, weighted_sums
+from mesolve._chains.proofs.candidates import gentle_tilt, grid, radii, weighted_sums
 from mesolve._chains.proofs.region import FAR, Region, WeightedSum
 from mesolve._models.intervals import possible
 from mesolve._models.polynomials import Cell, constant
@@ -62,27 +62,27 @@ class Recurrence:
         if self.margin:
             return True
         region, squares = self.region, -np.square(self.function.steps)
+        if self.function.varies.any():
+            return False
         least = region.powers(~region.bounded, TINY, 2)
         return region.proves(
             lambda m, c: region.at_most_zero(squares[m], least, c), self.radius + 2
         )
 
     def _fails(self, states: Ints | Floats, stalls: bool = True) -> Bools:
-        rates, factors = self.region.rates(states), tilted(self.function.steps, self.tilt)
-        terms = rates * factors[self.region.mode_of(states)]
+        terms = self.function.drifts(self.tilt, states)
         rounding = 1e-12 * np.abs(terms).sum(axis=1) * bool(self.margin)
         fails = terms.sum(axis=1) + rounding > -self.margin
-        fails |= ~terms.any(
-            axis=1
-        )  # V stands still, so with no margin this could be a closed class
-        return np.asarray(fails & rates.any(axis=1) if stalls else fails)
+        # Where V stands still, with no margin there could be a closed class.
+        fails |= ~terms.any(axis=1)
+        return np.asarray(fails & self.region.rates(states).any(axis=1) if stalls else fails)
 
     def _verified(self) -> "Recurrence | None":
         region, stalled = self.region, []
-        factors, rest = tilted(self.function.steps, self.tilt), constant(self.margin or 0.0)
+        rest = constant(self.margin or 0.0)
 
         def claim(mode: int, cell: Cell) -> bool:
-            if region.at_most_zero(factors[mode], rest, cell):
+            if region.at_most_zero(self.function.factors(self.tilt, mode, cell), rest, cell):
                 return True
             if not any(possible(jump.rate, cell) for jump in region.jumps):
                 stalled.append(cell)
@@ -98,24 +98,22 @@ class Recurrence:
 
 def find_recurrence(region: Region) -> Recurrence | None:
     """The strongest condition that is found. For a finite chain, all of it may be the core."""
-    samples = region.far_samples
+    samples = region.far_samples[: 0 if region.process.events else None]
     region.begin_search()
     trials = [samples] if len(samples) else []
-    if region.bounded[region.counts].any() and not region.invariants.finite:
+    if trials and region.bounded[region.counts].any() and not region.invariants.finite:
         trials.append(samples[(samples >= FAR).any(axis=1)])
     weaker = []
     for chosen in trials:
         for function in weighted_sums(region, chosen, -1, region.counts):
-            rates, steps = region.rates(chosen), function.steps[region.mode_of(chosen)]
-            rates, steps = rates[rates.any(axis=1)], steps[rates.any(axis=1)]
-            drift = (rates * steps).sum(axis=1)
-            if np.any(function.weights[~region.bounded] <= 0):
-                continue
-            # A fan is counted as its shortest jump, which is safe only if V falls along it.
-            if np.any(drift > 0) or np.any(function.steps[:, region.fans] > 0):
+            moving = chosen[region.rates(chosen).any(axis=1)]
+            drift = function.drifts(0.0, moving).sum(axis=1)
+            if np.any(function.weights[~region.bounded] <= 0) or np.any(drift > 0):
                 continue
             margin = min(_margin(function), -drift.max(initial=-math.inf) / 2)
-            tilt = gentle_tilt(rates, steps, 0.75) if margin else 0.0
+            tilt = (
+                gentle_tilt(function, _nearer(function, moving, margin), 1, 0.75) if margin else 0.0
+            )
             if tilt and (found := Recurrence(function, tilt, margin, region.upper)._verified()):
                 # A gentler tilt holds too, and keeps W near 1 on the core and at the start.
                 low, high = function.range(np.minimum(found.radius, region.upper))
@@ -132,15 +130,26 @@ def find_recurrence(region: Region) -> Recurrence | None:
     return None
 
 
+def _nearer(function: WeightedSum, samples: Floats, margin: float) -> Floats:
+    """Jumps that grow with the counts would leave no tilt far out, and need none so gentle there."""
+    if not function.varies.any():
+        return samples
+    states = grid(function.region)[0]
+    core = states[function.drifts(0.0, states).sum(axis=1) > -2 * margin]
+    nearer = np.minimum(samples, 4 * core.max(axis=0, initial=0) + 8)
+    falls = function.drifts(0.0, nearer).sum(axis=1) < -margin
+    return np.where((falls & function.region.live(nearer))[:, None], nearer, samples)
+
+
 def _margin(function: WeightedSum) -> float:
     """A drift that is small beside those near the core, so that it hardly widens it."""
     region = function.region
     states = np.concatenate([region.starts.astype(float), grid(region)[0]])
-    drift = (region.rates(states) * function.steps[region.mode_of(states)]).sum(axis=1)
+    drift = function.drifts(0.0, states).sum(axis=1)
     return float(max(drift.max() / 10, np.abs(drift[drift != 0]).min(initial=1e100) / 2))
 
 
 def _moves(function: WeightedSum, radius: Floats) -> bool:
     """Whether V cannot stay as it is, from the radius on."""
-    region, squares = function.region, -np.square(function.steps)
+    region, squares = function.region, -np.square(function.steps) * ~function.varies
     return region.proves(lambda m, c: region.at_most_zero(squares[m], constant(TINY), c), radius)

@@ -12,10 +12,10 @@ from itertools import combinations, product
 
 import numpy as np
 
-from mesolve._chains.proofs.invariants import find_invariants
+from mesolve._chains.proofs.invariants import box_of, find_invariants
 from mesolve._chains.proofs.lattice import Lattice
 from mesolve._models.expression import TIME, Expression, call
-from mesolve._models.intervals import certain, possible
+from mesolve._models.intervals import Box, certain, possible
 from mesolve._models.polynomials import (
     Cell,
     Polynomial,
@@ -31,7 +31,17 @@ from mesolve._support.arrays import Bools, Floats, Ints
 FAR = 2.0**30  # where the search looks for how the rates behave in the limit
 _SWITCH, _MODES = 8, 64  # the most values of a switch, and of all switches together
 _CUTS = 12  # for each mode and variable, after which a search for a proof is given up
+_LEAST_TILT = 2.0**-300  # which stands in for none
 Claim = Callable[[int, Cell], bool]  # takes a mode, and a cell within it
+
+
+def tilted(steps: Floats, tilt: float) -> Floats:
+    """At least (exp(tilt * steps) - 1) / tilt, which tends to the steps as the tilt vanishes."""
+    if not tilt:
+        return steps.copy()
+    with np.errstate(over="ignore"):
+        values = np.expm1(np.minimum(tilt * steps, 600)) / tilt
+    return np.where(tilt * steps > 600, np.inf, values + 1e-15 * np.abs(values))
 
 
 @dataclass(frozen=True)
@@ -50,9 +60,30 @@ class WeightedSum:
 
     @cached_property
     def steps(self) -> Floats:
-        """The change of V, by mode and jump."""
+        """The fixed part of the change of V, by mode and jump."""
         switched = self.offsets[self.region.next_modes] - self.offsets[:-1, None]
         return np.asarray(self.region.changes @ self.weights + switched)
+
+    @cached_property
+    def varies(self) -> Bools:
+        """The jumps that change V by more than their fixed part."""
+        return np.array([self.weights[jump.varies].any() for jump in self.region.jumps], bool)
+
+    def factors(self, tilt: float, mode: int | Ints, box: Box, sign: int = 1) -> Floats:
+        """For each jump, at least the mean of `tilted` for its change of ``sign * V``, in a box."""
+        factors = tilted(sign * self.steps, tilt)[mode]
+        for j in np.flatnonzero(self.varies):
+            gentle = tilt or _LEAST_TILT
+            logs = self.region.jumps[j].log_mean(sign * self.weights, gentle, box)
+            factors[..., j] = tilted(sign * self.steps[mode, j] + logs / gentle, gentle)
+        return factors
+
+    def drifts(self, tilt: float, states: Ints | Floats, sign: int = 1) -> Floats:
+        """By state and jump, the rate times that factor."""
+        region = self.region
+        rates, box = region.rates(states), box_of(region.process, states, states)
+        factors = self.factors(tilt, region.mode_of(states), box, sign)
+        return np.asarray(rates * np.where(rates > 0, factors.clip(-1e190, 1e190), 0.0))
 
     def range(self, high: Floats) -> tuple[float, float]:
         """Over the live states up to ``high``."""
@@ -82,12 +113,13 @@ class Region:
         self.lower, self.upper, self.bounded = found.lower, found.upper, np.isfinite(found.upper)
         self.jumps = [j for j, on in zip(self.process.jumps, found.active, strict=True) if on]
         self.changes = self.process.changes[found.active]
-        self.fans = np.array([bool(jump.fan) for jump in self.jumps], bool)
+        self.moves = [*self.jumps, *self.process.moves[len(process.jumps) :]]
+        varying = np.any([np.zeros(len(self.lower)), *(move.varies for move in self.moves)], axis=0)
         spans = self.upper - self.lower + 1
         switches = np.zeros(len(spans), bool)
         for i in np.argsort(spans, kind="stable"):
             fits = spans[i] <= _SWITCH and spans[i] * spans[switches].prod() <= _MODES
-            switches[i] = fits and not self.changes[self.fans, i].any()
+            switches[i] = fits and not varying[i]
         self.switches, self.counts, self._order = (
             switches,
             ~switches,
@@ -97,7 +129,8 @@ class Region:
     @cached_property
     def lattice(self) -> Lattice:
         """For one start."""
-        return Lattice(self.starts[0], self.changes, self._order)
+        strides = np.vstack([self.changes, *(move.strides for move in self.moves)])
+        return Lattice(self.starts[0], strides.astype(np.int64), self._order)
 
     @cached_property
     def modes(self) -> Floats:
@@ -127,6 +160,9 @@ class Region:
 
     def rates(self, states: Ints | Floats) -> Floats:
         return self.process.rates(states, self.times[0])[:, self.invariants.active]
+
+    def mean_changes(self, states: Ints | Floats) -> Floats:
+        return self.process.mean_changes(states)[:, self.invariants.active]
 
     def samples(self, axes: Iterable[Iterable[float]]) -> Floats:
         """The live states, in every mode, with these rows of values for the counts."""
@@ -170,8 +206,11 @@ class Region:
     def proves(self, claim: Claim, radius: Floats | None = None) -> bool:
         """Whether a claim holds in all live states, or in those from a radius on.
 
-        A box on which it cannot be shown is cut in two, a limited number of times.
+        A box on which it cannot be shown is cut in two, a limited number of times. Nothing is
+        proven of jumps that events may follow.
         """
+        if self.process.events:
+            return False
         everywhere = (
             (i, mode, np.where(self.switches, mode, self.upper))
             for i, mode in enumerate(self.modes)
@@ -201,7 +240,7 @@ class Region:
         """Whether ``rest``, plus each jump's rate times its factor, is nowhere positive."""
         total = rest
         for jump, factor in zip(self.jumps, factors, strict=True):
-            if factor and (rate := enclosure(jump.total_rate, cell)):
+            if factor and (rate := enclosure(jump.rate, cell)):
                 term = multiply(constant(factor), rate)
                 # No rate is negative, so a term that only helps may be left out.
                 if factor > 0 or all(high < math.inf for _, high in term.values()):
@@ -216,9 +255,11 @@ class Region:
     def may_stop(self, cell: Cell) -> bool:
         """Whether a jump from the cell may stop the process."""
         for jump in self.jumps:
-            steps = zip(self.process.variables, jump.change, strict=True)
-            after = {name: (cell[name][0] + step, cell[name][1] + step) for name, step in steps}
-            if self.stop and (jump.fan or possible(self.stop, after)) and possible(jump.rate, cell):
+            if (
+                self.stop
+                and possible(jump.rate, cell)
+                and possible(self.stop, jump.reach(cell, self.process.variables))
+            ):
                 return True
         return False
 

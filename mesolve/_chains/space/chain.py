@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mesolve._chains.space.rows import by_range, extent
-from mesolve._chains.space.search import ARRIVED, ENDED, Ids, Store
+from mesolve._chains.space.rows import by_range, extent, with_vanishing
 from mesolve._chains.space.states import StateSpace
+from mesolve._chains.space.store import ARRIVED, ENDED, Ids, Store
 from mesolve._linalg.graph import band_order, row_sums
 from mesolve._linalg.jit import borrowing
-from mesolve._support.arrays import Floats, Ints
+from mesolve._linalg.vanishing import PACE, Vanishing
+from mesolve._support.arrays import Bools, Floats, Ints
 
 _FEW_VALUES = 8  # a variable with no more is a switch, and adds no dimension
 
@@ -26,13 +27,19 @@ class Chain:
     arrive: Floats  # to the target
     frontier: Ids  # the states that are one jump outside
     crossings: sparse.csr_array  # the rates from each state to each of those
+    vanishing: Bools  # the states that a jump of random size passes through, in no time
 
     @staticmethod
     def of(space: StateSpace, ids: Ids, for_solves: bool = True) -> "Chain":
         """On these expanded states, in an order that suits linear solves, or else products."""
         if space.process.matrix is None:
             states = space.states(ids)
-            order = by_range(states, for_solves)
+            phases = space.phase(ids)
+            order = (
+                with_vanishing(states, phases, for_solves)
+                if phases.any()
+                else by_range(states, for_solves)
+            )
             return Chain.ordered(space, ids.take(order), states.take(order, 0))
         chain = Chain.ordered(space, np.sort(ids))
         return Chain.ordered(space, chain.ids[band_order(chain.rates)]) if len(ids) else chain
@@ -49,12 +56,22 @@ class Chain:
         frontier = frontier[: _assemble(space.store, ids, inner, outer, stops, frontier)].copy()
         inner, outer = ((v[: p[-1]], i[: p[-1]], p) for v, i, p in (inner, outer))
         rates = sparse.csr_array(inner, shape=(len(ids), len(ids)))
-        jumps = space.process.jumps
-        if len({jump.change for jump in jumps if not jump.fan}) < len(jumps):
-            rates.sum_duplicates()
         crossings = sparse.csr_array(outer, shape=(len(ids), len(frontier)))
+        if space.phases or len({jump.change for jump in space.process.jumps}) < len(
+            space.process.jumps
+        ):
+            rates.sum_duplicates()
         states = space.states(ids) if states is None else states
-        return Chain(space, ids, states, rates, stops[0], stops[1], frontier, crossings)
+        chain = Chain(
+            space, ids, states, rates, stops[0], stops[1], frontier, crossings, space.phase(ids) > 0
+        )
+        if chain.vanishing.any():
+            paces = np.where(chain.vanishing, PACE * max(chain.fastest, 1.0), 1.0)
+            del chain.out, chain.leak
+            stops *= paces
+            for matrix in (rates, crossings):
+                matrix.data *= np.repeat(paces, np.diff(matrix.indptr))
+        return chain
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -70,7 +87,7 @@ class Chain:
     @cached_property
     def dimension(self) -> int:
         """The number of independent variables that range widely."""
-        wide = self.space.process.changes[:, self.extent[1] - self.extent[0] >= _FEW_VALUES]
+        wide = self.space.process.directions[:, self.extent[1] - self.extent[0] >= _FEW_VALUES]
         return max(int(np.linalg.matrix_rank(wide)) if wide.size else 0, 1)
 
     @cached_property
@@ -81,6 +98,29 @@ class Chain:
     @cached_property
     def out(self) -> Floats:
         return row_sums(self.rates) + self.exit + self.arrive + self.leak
+
+    @property
+    def fastest(self) -> float:
+        """The largest rate of leaving a tangible state."""
+        return float(self.out.max(initial=0, where=~self.vanishing))
+
+    @cached_property
+    def sinks(self) -> Floats:
+        """The rates of ending and of leaking, for a chain with no target."""
+        return np.column_stack([self.exit, self.leak])
+
+    @cached_property
+    def passing(self) -> Vanishing | None:
+        return Vanishing(self.rates, self.sinks, self.vanishing) if self.vanishing.any() else None
+
+    def tangible(self, weights: Floats) -> tuple[Ints, Floats]:
+        """The states and their weights, without the vanishing ones."""
+        real = ~self.vanishing
+        return (self.states, weights) if real.all() else (self.states[real], weights[real])
+
+    def filled(self, weights: Floats) -> Floats:
+        """With the weights of the vanishing states made to match the flow through them."""
+        return self.passing.filled(weights, self.rates) if self.passing else weights
 
     def flux(self, weights: Floats) -> Floats:
         """The boundary flux: what flows to each state of the frontier."""
@@ -135,6 +175,8 @@ def _assemble(
     for row in range(size):
         for edge in range(store.spans[ids[row], 0], store.spans[ids[row], 1]):
             end, rate = np.uint32(ends[edge]), store.rates[edge]
+            if marks[end] == row + 1:  # a size of 0
+                continue
             if marks[end] > 0:
                 inner[0][within], inner[1][within] = rate, marks[end] - 1
                 within += 1

@@ -23,8 +23,7 @@ def paths(
     ``moving`` has a row for each path, with the jumps that it takes into account.
     """
     count, width = states.shape
-    fans = np.array([bool(jump.fan) for jump in process.jumps], bool)
-    changes, eye = process.changes * (1.0 + fans[:, None]), np.eye(width)
+    eye = np.eye(width)
     times, spans, last = np.full(count, begin), np.zeros(count), np.zeros_like(states)
     while True:
         # Rates mean something at whole counts only, so they are interpolated between those.
@@ -33,7 +32,8 @@ def paths(
         points = base[:, None] + np.vstack([np.zeros(width), eye]) * gaps[:, None]
         rates = process.rates(points.reshape(-1, width), np.repeat(times, width + 1))
         rates = rates.reshape(count, width + 1, -1) * moving[:, None]
-        drifts = rates @ changes
+        changes = process.mean_changes(points.reshape(-1, width)).reshape(*rates.shape, width)
+        drifts = (rates[:, :, None] @ changes)[:, :, 0]
         slopes = ((drifts[:, 1:] - drifts[:, :1]) / gaps[:, :, None]).transpose(0, 2, 1)
         drift = drifts[:, 0] + (slopes @ (states - base)[:, :, None])[:, :, 0]
         # A species that is absent and stays so does not limit the step, however fast it would grow.

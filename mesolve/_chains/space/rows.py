@@ -21,6 +21,12 @@ def by_range(states: Ints, widest_first: bool) -> Ints:
     return _order(keys(states, 1 - 2 * widest_first))
 
 
+def with_vanishing(states: Ints, phases: Ints, widest_first: bool) -> Ints:
+    """As `by_range`. Elimination has vanishing states beside their places; products, after all."""
+    own = keys(states, 1 - 2 * widest_first)
+    return np.lexsort((-phases, own) if widest_first else (own, phases))
+
+
 def _order(keys: Ints) -> Ints:
     if keys.max(initial=0) > 8 * len(keys):
         return np.argsort(keys)

@@ -1,40 +1,48 @@
 """The states of a process. Each is found, and has its rates evaluated, only once."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mesolve._chains.space import search
-from mesolve._chains.space.search import (
+from mesolve._chains.space.expansion import fixed_rules, stepped_rules, stops_of
+from mesolve._chains.space.phases import SHARE, Phases
+from mesolve._chains.space.search import Queue
+from mesolve._chains.space.store import (
     ARRIVED,
     EDGES,
     ENDED,
     EXPANDED,
+    FAULTY,
     FOUND,
     HEAD,
+    NEEDED,
     STATES,
     TAIL,
+    WALL,
     Ids,
-    Queue,
-    Routine,
-    Rules,
     Store,
+    identify_all,
+    resized,
 )
 from mesolve._linalg.graph import arrays
-from mesolve._models.expression import ONE, TIME, ZERO, Expression
-from mesolve._models.process import LARGEST, Process
+from mesolve._models.draws import LARGEST
+from mesolve._models.expression import ONE, Expression
+from mesolve._models.faults import fault
+from mesolve._models.intervals import Box
+from mesolve._models.jumps import Jump
+from mesolve._models.process import Process
 from mesolve._models.program import compiled
-from mesolve._support.arrays import Floats, Ints
+from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.errors import TooLargeError
 from mesolve._support.progress import progress
 
 _REMEMBERED = 1e7  # bytes; a larger store would hold much memory, and save little of a solve
 _remembered: tuple[object, Store] | None = None  # for the next point of a sweep or a fit
-_BY_STATE, _BY_EDGE = ("states", "status", "spans", "marks"), ("ends", "rates", "jumps")
+_TILTS = 8.0 ** -np.arange(9)
 NONE = np.zeros(0, np.int32)
 
 
@@ -53,23 +61,21 @@ class StateSpace:
         exists: Sequence[Expression] | None = None,
     ) -> None:
         self.process, self.budget, self.target, self.exists = process, budget, target, exists
-        jumps, self._width = process.jumps, len(process.variables)
-        stops = tuple((stop or ZERO).bind(process.parameters) for stop in (target, process.until))
-        parts = [j.rate for j in jumps], exists or [ONE] * len(jumps), [j.fan or ONE for j in jumps]
-        self._code = compiled(tuple(part for group in parts for part in group), process.variables)
-        self._rules = Rules(
-            _routine(stops, process),
-            Routine(self._code.instructions, np.zeros(0), self._code.results),
-            process.changes,
-            np.array([2 if jump.fan else 1 for jump in jumps], np.int64),
-            exists is None,
+        self.phases, self._width = (
+            None if process.fixed else Phases(process),
+            len(process.variables),
         )
-        self._structure = process.variables, stops, [(j.change, j.fan) for j in jumps]
+        self.columns = self.phases.columns if self.phases else process.variables
+        stops = stops_of(process, target, self.columns)
+        self._stops = compiled(stops, self.columns).routine({})
+        # Where a jump of another size leads can depend on the parameters.
+        self._remembers = process.matrix is None and process.fixed
+        self._structure = process.variables, stops, [jump.change for jump in process.jumps]
         remembered = _remembered if budget.max_memory > 10 * _REMEMBERED else None
-        if process.matrix is None and remembered and remembered[0] == self._structure:
+        if self._remembers and remembered and remembered[0] == self._structure:
             self.store = remembered[1].copy()
         else:
-            self.store = _empty(self._width)
+            self.store = Store.empty(len(self.columns), bool(self.phases))
         self.set_time(0.0)
         if process.matrix is not None:
             self._enter_matrix()
@@ -79,23 +85,85 @@ class StateSpace:
 
     def set_time(self, time: float) -> None:
         """Have the rates evaluated again, as each state is next needed."""
-        registers = self._code.registers({**self.process.parameters, TIME: time})
-        self._rules = self._rules._replace(jumps=self._rules.jumps._replace(registers=registers))
+        process, phases = self.process, self.phases
+        exists = self.exists or [ONE] * len(process.jumps)
+        self._rules = (
+            None if phases else fixed_rules(process, exists, time),
+            phases and stepped_rules(process, phases, self.target, exists, time),
+            self.exists is None,
+        )
         status = self.store.status[: len(self)]
         status[status < ENDED] = FOUND
 
     def add(self, states: Ints) -> Ids:
-        """The numbers of these states."""
+        """The numbers of these states. Without the hidden columns, they are tangible."""
         self._reserve(len(self) + len(states), 0)
-        ids = np.empty(len(states), np.int32)
-        search.identify(self.store, self._rules.stops, np.ascontiguousarray(states, np.int64), ids)
+        ids, rows = (
+            np.empty(len(states), np.int32),
+            np.zeros((len(states), len(self.columns)), np.int64),
+        )
+        rows[:, : states.shape[1]] = states
+        identify_all(self.store, self._stops, rows, ids)
         return ids
 
     def states(self, ids: Ids) -> Ints:
-        return self.store.states.take(ids, 0)
+        """The variables. In a vanishing state, they are as far as its jump has got."""
+        return np.ascontiguousarray(self.store.states.take(ids, 0)[:, : self._width])
+
+    def phase(self, ids: Ids) -> Ints:
+        return self.store.states[ids, self._width] if self.phases else np.zeros(len(ids), np.int8)
+
+    def _under_way(self, ids: Ids) -> Iterator[tuple[Bools, Jump, Box]]:
+        """The vanishing ones by phase: their places, what is left of their jump, and their values."""
+        phases = self.phase(ids)
+        for phase, rest in enumerate(self.phases.rest if self.phases else ()):
+            if phase and (chosen := phases == phase).any():
+                columns = zip(self.columns, self.store.states[ids[chosen]].T, strict=True)
+                yield chosen, rest, {SHARE: (0, 1), **{name: (c, c) for name, c in columns}}
+
+    def landings(self, ids: Ids) -> tuple[Floats, Floats]:
+        """Boxes that hold each state, or where it leads if it is vanishing."""
+        low, high, names = self.states(ids) * 1.0, self.states(ids) * 1.0, self.process.variables
+        for chosen, rest, box in self._under_way(ids):
+            after = rest.reach(box, names)
+            for i, name in enumerate(names):
+                low[chosen, i], high[chosen, i] = after[name]
+        return low, high
+
+    def log_rest(self, ids: Ids, weights: Floats, tilt: float) -> Floats:
+        """At least the log of the mean of exp(tilt weights @ what is left of each one's jump)."""
+        logs = np.zeros(len(ids))
+        for chosen, rest, box in self._under_way(ids):
+            logs[chosen] = rest.log_mean(weights, tilt, box)
+        return logs
+
+    def reach(self, ids: Ids, order: int) -> Floats:
+        """For each variable, at least the norm of this order where any of these leads."""
+        high = self.landings(ids)[1]
+        for v in np.flatnonzero(np.isinf(high).any(axis=0)):
+            unit, endless = np.eye(self._width)[v], ids[np.isinf(high[:, v])]
+            # By Chernoff's bound on a moment, at the best of some tilts.
+            logs = np.array([self.log_rest(endless, unit, tilt) for tilt in _TILTS])
+            norms = order / (math.e * _TILTS[:, None]) * np.exp(np.minimum(logs / order, 100))
+            high[np.isinf(high[:, v]), v] = self.states(endless)[:, v] + norms.min(axis=0)
+        return np.asarray(high.max(axis=0, initial=0))
 
     def status(self, ids: Ids) -> NDArray[np.int8]:
         return self.store.status.take(ids)
+
+    def require_sound(self, ids: Ids) -> None:
+        """Report the first of these that cannot be expanded, or the state whose jump it is in."""
+        store = self.store
+        for state in ids[np.isin(self.status(ids), (WALL, FAULTY))][:1]:
+            while self.phases and store.states[state, self._width]:
+                edge = np.argmax(store.ends[: store.counters[EDGES]] == state)
+                first, last = store.spans[: len(self)].T
+                if not (sources := np.flatnonzero((first <= edge) & (edge < last))).size:
+                    break
+                state = sources[0]
+            raise fault(
+                self.process, store.states[state, : self._width].tolist(), None, self.target
+            )
 
     def spread(
         self,
@@ -110,24 +178,27 @@ class StateSpace:
         """The kept states, the seeds, and up to ``count`` that the seeds lead to, nearest first.
 
         All are distinct. Those that cannot be expanded are left out. With ``weights`` for the
-        seeds, a state is taken only if its own is guessed to be 1 or more. No variable passes
-        ``upper``.
+        seeds, a state is taken only if its own is guessed to be 1 or more. ``upper`` has limits
+        on the first columns: a row for tangible states, and one for vanishing ones.
         """
         given, before = len(kept) + len(seeds), int(self.store.counters[EDGES])
         most, counters = int(min(given + count, 2**31 - 1)), self.store.counters
         room = 0 if weights is None else most - len(kept) + 1
+        limits = np.full((0 if upper is None else 2, len(self.columns)), LARGEST)
+        if upper is not None:
+            limits[:, : upper.shape[1]] = upper
+        paths = np.empty((room, 2 * self._width))
+        paths[: len(seeds)] = np.repeat([1.0, 0.0], self._width)
         queue = Queue(
-            _resized(np.concatenate([kept, seeds]), min(most, given + 2**20), given),
-            _resized(np.zeros(0) if weights is None else weights, room, len(seeds)),
-            _resized(np.arange(len(seeds), dtype=np.int32), room, len(seeds)),
-            _resized(
-                np.tile(np.repeat([1.0, 0.0], self._width), (len(seeds), 1)), room, len(seeds)
-            ),
+            resized(np.concatenate([kept, seeds]), min(most, given + 2**20), given),
+            resized(np.zeros(0) if weights is None else weights, room, len(seeds)),
+            resized(np.arange(len(seeds), dtype=np.int32), room, len(seeds)),
+            paths,
             _no_slopes(self._width) if slopes is None else slopes,
-        )
-        upper = np.full(self._width, LARGEST) if upper is None else upper
-        scratch = (
-            np.zeros(self._width + len(self.process.jumps), np.int64),
+            len(kept),
+            most,
+            float(horizon),
+            limits,
             np.zeros((4, self._width)),
         )
         self.store.marks[queue.ids[:given]] = np.arange(1, given + 1, dtype=np.int32)
@@ -135,21 +206,22 @@ class StateSpace:
         try:
             with progress("finding states") as advance:
                 while status != search.DONE:
-                    done, limits = counters[HEAD], (len(kept), most, horizon, upper)
-                    status = search.spread(self.store, self._rules, queue, *limits, scratch)
+                    done = counters[HEAD]
+                    status = search.spread(self.store, self._stops, *self._rules, queue)
                     advance(counters[HEAD] - done)
                     if status == search.FULL:
-                        needed = int(scratch[0][self._width :].sum()) + self._longest_row
                         # Each copy costs as much as a search, so a large one makes room at once.
                         factor = np.clip(1.1 * most / len(self), 2, 5) if count < 2**31 else 2
+                        needed = int(counters[NEEDED])
                         self._reserve(len(self) + needed, counters[EDGES] + needed, factor)
                         if counters[TAIL] + needed > len(queue.ids):
                             length = min(most, 2 * len(queue.ids) + needed)
-                            queue = queue._replace(ids=_resized(queue.ids, length, counters[TAIL]))
+                            queue = queue._replace(ids=resized(queue.ids, length, counters[TAIL]))
         finally:
             ids = queue.ids[: counters[TAIL]]
             self.store.marks[ids] = 0
-        if counters[EDGES] > before and sum(array.nbytes for array in self.store) <= _REMEMBERED:
+        small = sum(array.nbytes for array in self.store) <= _REMEMBERED
+        if self._remembers and small and counters[EDGES] > before:
             global _remembered
             _remembered = self._structure, self.store.copy()
         expanded: Ids = ids[self.status(ids) == EXPANDED]
@@ -165,7 +237,7 @@ class StateSpace:
             piece = self.spread(NONE, np.array([best], np.int32), count)
             if len(piece):
                 pieces.append(piece)
-                distances = distance(self.states(piece))
+                distances = np.where(self.phase(piece), np.inf, distance(self.states(piece)))
                 if distances.min() <= 0:
                     return np.unique(np.concatenate(pieces))
                 if distances.min() < least:
@@ -179,11 +251,6 @@ class StateSpace:
             count, most = 2 * count, most - count
         return None
 
-    @property
-    def _longest_row(self) -> int:
-        spans = self.store.spans[: len(self)]
-        return int((spans[:, 1] - spans[:, 0]).max(initial=0))
-
     def _reserve(self, states: int, edges: int, factor: float = 2) -> None:
         store, known, linked = self.store, len(self), int(self.store.counters[EDGES])
         states, edges = (
@@ -195,17 +262,14 @@ class StateSpace:
         )
         what = f"a chain of more than {known:,} states"
         hint = "or limit the variables, if they grow without bound"
-        self.budget.check_memory(states * (30.0 + 8 * self._width) + 16.0 * edges, what, hint)
+        self.budget.check_memory(
+            states * (30.0 + 8 * len(self.columns)) + (24.0 if self.phases else 16.0) * edges,
+            what,
+            hint,
+        )
         if max(states, edges) >= 2**31:
             raise TooLargeError(f"{what} has more jumps than can be numbered; raise tol, {hint}")
-        self.store = store._replace(
-            **{name: _resized(getattr(store, name), states, known) for name in _BY_STATE},
-            **{name: _resized(getattr(store, name), edges, linked) for name in _BY_EDGE},
-        )
-        if states > len(store.status):
-            table = np.full(1 << (3 * states // 2).bit_length(), -1, np.int32)
-            self.store = self.store._replace(table=table)
-            search.rehash(self.store)
+        self.store = store.with_room(states, edges)
 
     def _enter_matrix(self) -> None:
         starts, ends, rates = arrays(self.process.matrix)
@@ -221,33 +285,5 @@ class StateSpace:
         store.status[:size][~np.isin(store.status[:size], (ENDED, ARRIVED))] = EXPANDED
 
 
-def _routine(expressions: tuple[Expression, ...], process: Process) -> Routine:
-    code = compiled(expressions, process.variables)
-    return Routine(code.instructions, code.registers(process.parameters), code.results)
-
-
 def _no_slopes(width: int) -> Floats:
     return np.tile(np.append(np.zeros(3), np.full(search.BINS, np.nan)), (width, 1))
-
-
-def _empty(width: int) -> Store:
-    states, edges = 128, 512
-    return Store(
-        np.full(4 * states, -1, np.int32),
-        np.empty((states, width), np.int64),
-        np.empty(states, np.int8),
-        np.empty((states, 2), np.int32),
-        np.empty(states, np.int32),
-        np.empty(edges, np.int32),
-        np.empty(edges),
-        np.empty(edges, np.int32),
-        np.zeros(4, np.int64),
-    )
-
-
-def _resized(array: NDArray[Any], length: int, used: int) -> NDArray[Any]:
-    if length == len(array):
-        return array
-    result = np.empty((length, *array.shape[1:]), array.dtype)
-    result[: min(used, length)] = array[: min(used, length)]
-    return result

@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from mesolve._chains.space.chain import Chain
-from mesolve._chains.space.search import EXPANDED, FAULTY, WALL, Ids
 from mesolve._chains.space.slopes import slopes_of
 from mesolve._chains.space.states import NONE, StateSpace
+from mesolve._chains.space.store import EXPANDED, FAULTY, Ids
 from mesolve._linalg.graph import reachable
 from mesolve._support.arrays import Bools, Floats, Ints
 
@@ -52,6 +52,10 @@ class Truncation:
         ids = self.space.spread(np.unique(self.space.add(states)), NONE, 0)
         self.anchors = np.union1d(self.anchors, ids)
         self.include(ids)
+        if self.space.phases:  # and the ways between them
+            chain, upper = self.chain, np.tile(self.chain.extent[1], (2, 1))
+            seeds = chain.frontier[self.space.phases.walks[self.space.phase(chain.frontier)]]
+            self.hold(self.space.spread(chain.ids, seeds, 4 * len(chain), upper=upper))
 
     def include(self, ids: Ids) -> None:
         if len(new := ids[self.chain.places(ids) < 0]):
@@ -103,7 +107,10 @@ class Truncation:
         size = min(max(factor * len(kept), len(kept) + 200), self._room(chain))
         self._require_room(chain, max(size, 1.1 * len(kept)))
         edge = -math.inf if reflects else excess.max()
-        slopes = slopes_of(chain.states, importance, edge, trusted=last)
+        real = ~chain.vanishing if chain.vanishing.any() else slice(None)
+        slopes = slopes_of(
+            chain.states[real], None if importance is None else importance[real], edge, trusted=last
+        )
         self._grown(*self._extended(kept, logs, int(size) - len(kept), slopes))
         self._trend.append((len(chain), error))
         return self.chain
@@ -124,7 +131,7 @@ class Truncation:
         self._require_room(chain, 1.1 * size)
         ids = space.spread(chain.ids[kept], seeds[hot], count, weights[hot] / allowed, horizon)
         self.capped = len(ids) >= size + count
-        self._require_expanded(seeds[hot][weights[hot] > _MARGIN**3 * allowed * len(weights)])
+        self.space.require_sound(seeds[hot][weights[hot] > _MARGIN**3 * allowed * len(weights)])
         return ids
 
     def require_progress(self) -> None:
@@ -195,22 +202,18 @@ class Truncation:
 
     def _grown(self, ids: Ids, seeds: Ids) -> None:
         if not np.any(self.space.status(seeds) == EXPANDED):
-            self._require_expanded(seeds)
+            self.space.require_sound(seeds)
         self.hold(ids)
 
     def hold(self, ids: Ids) -> Chain:
         """Hold these states."""
-        self._require_expanded(self.starts)
+        self.space.require_sound(self.starts)
         self.chain = chain = Chain.of(self.space, ids, self._for_solves)
         faulty = self.space.status(chain.frontier) == FAULTY
         if faulty.any() and len(self.anchors):  # a state that is out of reach has no fault
             faulty &= chain.flux(self.reached.astype(float)) > 0
-        self._require_expanded(chain.frontier[faulty])
+        self.space.require_sound(chain.frontier[faulty])
         return chain
-
-    def _require_expanded(self, ids: Ids) -> None:
-        for state in self.space.states(ids[np.isin(self.space.status(ids), (WALL, FAULTY))][:1]):
-            raise self.space.process.fault(state.tolist())
 
     def _bytes(self, chain: Chain) -> float:
         """For each state, while it is solved for; as measured."""

@@ -30,11 +30,12 @@ class Classes:
         anchored: Bools,
         guess: Floats,
         tallies: Ints | None,
+        vanishing: Bools,
     ) -> None:
         self._rates, out = rates, row_sums(rates) + leak
         self.labels = labels = classes(rates)
         self.closed, sizes = closed(rates, labels, leak), np.bincount(labels)
-        self.guess = guess if guess.any() else _relaxed(rates, out)
+        self.guess = guess if guess.any() else _relaxed(rates, out) * ~vanishing
         self.lasting = self.closed if not leak.any() else np.ones(len(out), bool)
         if len(sizes) > 1 and leak.any():
             solid = anchored | self.closed
@@ -49,7 +50,9 @@ class Classes:
         self.pins = tops[np.unique(labels[tops], return_index=True)[1]]
         self.guess[self.pins] = np.maximum(self.guess[self.pins], 1e-100)
         self.home = np.zeros(len(out))
-        self.home[self.pins] = np.where(out[self.pins] > 0, out[self.pins], out.max() or 1.0)
+        self.home[self.pins] = np.where(
+            out[self.pins] > 0, out[self.pins], out[~vanishing].max() or 1.0
+        )
 
     def balanced(self) -> Floats | None:
         """The distribution within each class, if all have detailed balance."""

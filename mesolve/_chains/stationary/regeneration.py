@@ -51,12 +51,14 @@ class Regeneration:
         labels, start = classes(chain.rates), self._truncation.start
         trapped = closed(chain.rates, labels, chain.exit + chain.leak)
         if trapped.any():
-            for state in chain.states[trapped & self._truncation.reached][:1]:
+            for state in chain.states[trapped & self._truncation.reached & ~chain.vanishing][:1]:
                 raise self._stuck(state)
             if self._wells.reach(trapped):
                 return None
-        home = chain.exit + trapped * chain.out.max()
-        factor = Factor(chain.rates, home + chain.leak, self._budget, self._wells.worth, labels)
+        home = chain.exit + trapped * chain.fastest
+        factor = Factor(
+            chain.rates, home + chain.leak, self._budget, self._wells.worth, labels, chain.vanishing
+        )
         times = factor.solve(start, rough=True)
         returns = np.max(times.log + np.log(chain.out + trapped))
         if returns > math.log(_RETURNS) and not (chain.whole and factor.method == GTH):
@@ -69,7 +71,7 @@ class Regeneration:
         truncation, start = self._truncation, self._truncation.start
         rates, guess = with_rebirth(chain.rates, chain.exit, start), chain.carried(*self._last)
         tallies = None if self._centred or self._wells.worth else chain.states[:, self._one_way]
-        parts = Classes(rates, chain.leak, truncation.anchored, guess, tallies)
+        parts = Classes(rates, chain.leak, truncation.anchored, guess, tallies, chain.vanishing)
         reached = parts.pins
         if len(reached) > 1 or self._reborn:
             reached = reached[truncation.reached[reached]]
@@ -89,7 +91,12 @@ class Regeneration:
             self._wells.anchor()
             return None
         factor = Factor(
-            rates, parts.home + chain.leak, self._budget, self._wells.worth, parts.labels
+            rates,
+            parts.home + chain.leak,
+            self._budget,
+            self._wells.worth,
+            parts.labels,
+            chain.vanishing,
         )
         found = self._by_class(chain, factor, parts, bool(len(leaky)))
         if found and len(leaky) and found.error <= self._aim and found.excess is None:
@@ -150,7 +157,7 @@ class Regeneration:
             flux = chain.log_flux(times.log - times.log_sum)
             return flux + math.log(2) + trips.cost + trips.weights
 
-        outside = self._wells.log_weights(self._wells.space.states(chain.frontier))
+        outside = self._wells.log_weights(chain.frontier)
         trips = Excursions(max(self._cost, times.log_sum), outside, proven=False)
         if np.logaddexp.reduce(errors()) <= self._aim or (
             factor.method == GTH and len(chain) < _LARGE
@@ -161,7 +168,7 @@ class Regeneration:
                 times = factor.solve(source, guess=times.floats)
         with np.errstate(divide="ignore"):
             importance = times.log - times.log_sum + np.log(2 * chain.out) + trips.cost
-        importance += self._wells.log_weights(chain.states)
+        importance += self._wells.log_weights(chain.ids)
         proven = trips.proven and not self._wells.stalls
         found = Solution(times.normalized, factor.method, factor.error, errors(), importance)
         return replace(
@@ -180,13 +187,18 @@ class Regeneration:
             found = replace(
                 found, errors=errors, importance=times.log + np.log(2 * chain.out + parts.home)
             )
-        if bounded and found.error <= self._aim and not self._wells.region.invariants.finite:
+        if (
+            bounded
+            and found.error <= self._aim
+            and self._process.fixed
+            and not self._wells.region.invariants.finite
+        ):
             trips = self._wells.excursions(factor, parts.home)
             if trips.proven and trips.excess is None:
                 # W rises only in the core, and there at most by a factor of e in a jump.
                 rises = math.e * chain.out[self._truncation.anchored].max()
                 gains = trips.weights + np.logaddexp(0, math.log(rises) + trips.cost)
-                gains = np.logaddexp(self._wells.log_weights(chain.states).max(), gains)
+                gains = np.logaddexp(self._wells.log_weights(chain.ids).max(), gains)
                 return replace(found, weighted=float(np.logaddexp.reduce(errors + gains)))
         return found
 
@@ -210,7 +222,7 @@ class Regeneration:
 
     @property
     def _one_way(self) -> Ints:
-        changes = self._process.changes
+        changes = self._process.directions
         return np.flatnonzero((changes > 0).any(axis=0) != (changes < 0).any(axis=0))
 
     def _require_end(self, chain: Chain, parts: Classes, pins: Ints) -> None:

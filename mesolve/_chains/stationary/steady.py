@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from mesolve._chains.projection import Ladder, Projection, Tail
-from mesolve._chains.space.search import ENDED
 from mesolve._chains.space.states import NONE, StateSpace
+from mesolve._chains.space.store import ENDED
 from mesolve._chains.space.truncation import Truncation
 from mesolve._chains.stationary.regeneration import MISSING, Regeneration
 from mesolve._chains.stationary.solution import Solution
@@ -24,7 +24,7 @@ _FALLS = np.append(np.arange(20.0), np.geomspace(20, 690, 12))  # of the tail, a
 
 
 def solve_steady(process: Process, budget: Budget) -> Distribution:
-    return _Steady(process, budget, budget.aim()).rung(0)[0].result()
+    return _Steady(process.started(), budget, budget.aim()).rung(0)[0].result()
 
 
 def first_truncation(process: Process, budget: Budget, missing: str) -> Wells:
@@ -71,11 +71,12 @@ class _Steady(Ladder):
             self.work, self.dimension = _COST * len(chain), truncation.chain.dimension
             if missing and found.lingers:
                 wells.warn("this steady state")
-        method = f"sparse, {len(chain):,} state{'s' * (len(chain) > 1)}, {found.method}"
+        states, weights = chain.tangible(found.weights)
+        method = f"sparse, {len(states):,} state{'s' * (len(states) > 1)}, {found.method}"
         accuracy = Accuracy(method, missing + found.noise, found.proven and not found.noise)
         self._tails[depth] = _tail(wells, found)
         errors = missing, found.noise
-        return [Projection(self, (depth, 0), chain.states, found.weights, accuracy, *errors)]
+        return [Projection(self, (depth, 0), states, weights, accuracy, *errors)]
 
     def tail(self, law: Projection) -> Tail:
         return self._tails[law.depth]

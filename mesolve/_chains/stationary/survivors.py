@@ -31,7 +31,7 @@ def solve_quasi_stationary(process: Process, budget: Budget) -> Distribution:
             f"{_MISSING}: this model never ends. Give it until, as in until='x == 0', or ask for "
             "the steady state"
         )
-    ladder = _Survivors(process, budget, budget.aim())
+    ladder = _Survivors(process.started(), budget, budget.aim())
     result = ladder.rung(0)[0].result()
     result.decay_rate = ladder.decay_rate
     return result
@@ -55,9 +55,10 @@ class _Survivors(Ladder):
             self.work, self.dimension = _COST * len(chain), wells.truncation.chain.dimension
             if not chain.whole:
                 wells.warn("this quasi-stationary law")
-        method = f"sparse, {len(chain):,} state{'s' * (len(chain) > 1)}, {method}"
+        states, weights = chain.tangible(weights)
+        method = f"sparse, {len(states):,} state{'s' * (len(states) > 1)}, {method}"
         accuracy = Accuracy(method, edge + change, chain.whole)
-        return [Projection(self, (depth, 0), chain.states, weights, accuracy, edge, 0.0)]
+        return [Projection(self, (depth, 0), states, weights, accuracy, edge, 0.0)]
 
     def tail(self, law: Projection) -> Tail:
         return Tail.guessed(law.joint()[0])
@@ -82,7 +83,9 @@ class _Survivors(Ladder):
                 [*sizes[-3:], len(chain)],
             )
             with np.errstate(divide="ignore"):
-                edges = chain.log_flux(np.log(mode / np.maximum(chain.out, 1e-300)))
+                # A vanishing state's flow comes from jumps at the rate of the others.
+                out = np.where(chain.vanishing, mode @ (chain.out * ~chain.vanishing), chain.out)
+                edges = chain.log_flux(np.log(mode / np.maximum(out, 1e-300)))
             edge, weights = max(math.exp(np.logaddexp.reduce(edges)), 1e-300), mode
             if len(modes) == 4 and (mix := _extrapolation(modes, sizes, edge)) is not None:
                 weights, method = (mix @ modes).clip(0), f"{method}, extrapolated"
@@ -101,10 +104,10 @@ def _growing_tally(wells: Wells) -> Escape | None:
     process, until = wells.region.process, wells.region.process.until
     assert until
     vital = np.isin(process.variables, essential(process, until).variables)
-    tallies = ~vital & ~wells.region.bounded & (process.changes >= 0).all(axis=0)
+    tallies = ~vital & ~wells.region.bounded & (process.directions >= 0).all(axis=0)
     if not tallies.any():
         return None
-    idle = tuple(jump for jump in process.jumps if not np.any(np.array(jump.change) * vital))
+    idle = tuple(jump for jump in process.jumps if not np.any(jump.directions * vital))
     # Only the idle jumps count, but the vital variables may have any value.
     alone = replace(process, jumps=idle, until=None)
     corners = np.where(

@@ -13,13 +13,15 @@ from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import sparse
 
 from mesolve._chains.space.chain import Chain
-from mesolve._chains.space.search import ENDED
+from mesolve._chains.space.store import ENDED
 from mesolve._chains.transient.schedule import NODES, smooth_pieces, switch_times
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.poisson import ticks
 from mesolve._linalg.expm.varying import SUBSTEPS, Expansion, Generator, extrapolated
 from mesolve._linalg.solve.plan import BYTES, Levels, Plan
+from mesolve._linalg.vanishing import PACE
 from mesolve._models.expression import ONE, TIME, Expression, call
+from mesolve._models.faults import fault
 from mesolve._models.process import FASTEST
 from mesolve._support.arrays import Bools, Floats
 
@@ -83,19 +85,16 @@ class Driven:
             (last - first).sum()
         )
         sources, ends = np.repeat(np.arange(size), last - first), store.ends[edges]
-        places = chain.places(ends)
-        inner = places >= 0
         self._picks = store.jumps[edges] * np.int64(size) + sources  # in a table by jump and state
-        self._inner, self._outer = self._picks[inner], self._picks[~inner]
-        self._pattern = (
-            places[inner].astype(np.int32),
-            np.append(0, np.bincount(sources[inner], None, size).cumsum()).astype(np.int32),
-        )
-        self._sinks = 2 * sources[~inner] + (store.status[ends[~inner]] < ENDED)
-        self._blocked = np.ones(
-            (len(self._process.jumps), size), bool
-        )  # would make a count negative
-        self._blocked.flat[self._picks] = False
+        self._blocked = np.tile(~chain.vanishing, (len(self._process.jumps), 1))
+        self._blocked.flat[self._picks] = False  # the others cannot be made
+        places, shares = chain.places(ends), store.shares[edges] if chain.space.phases else None
+        inner, outer = (places >= 0) & (places != sources), places < 0
+        self._inner, self._outer = self._picks[inner], self._picks[outer]
+        self._shares = (1.0, 1.0) if shares is None else (shares[inner], shares[outer])
+        starts = np.append(0, np.bincount(sources[inner], None, size).cumsum())
+        self._pattern = places[inner].astype(np.int32), starts.astype(np.int32)
+        self._sinks = 2 * sources[outer] + (store.status[ends[outer]] < ENDED)
         self._factors, self._parts, self._span = [ONE], list[Generator](), math.inf
         self._split()
 
@@ -116,7 +115,7 @@ class Driven:
                 return
             for factor, part in terms:
                 table = tables.setdefault(factor, np.zeros(self._blocked.shape))
-                table[j] += part.evaluate(self._columns)
+                table[j] += np.where(self._chain.vanishing, 0.0, part.evaluate(self._columns))
         if all(
             np.all((np.abs(t) <= FASTEST) & ~(self._blocked & (t != 0))) for t in tables.values()
         ):
@@ -201,7 +200,7 @@ class Driven:
                 ledger.reach *= (
                     4 if used < len(SUBSTEPS) - 2 else 1.3 if used < len(SUBSTEPS) else 1
                 )
-            return Outcome.of(states, sinks, error / alive), span
+            return Outcome.of(states * ~self._chain.vanishing, sinks, error / alive), span
 
     @cached_property
     def _plan(self) -> Plan | None:
@@ -213,7 +212,7 @@ class Driven:
 
     @cached_property
     def _expansion(self) -> Expansion:
-        return Expansion(self._parts)
+        return Expansion(self._parts, self._chain.passing)
 
     def _samples(self, weights: Floats, time: float, span: float) -> tuple[Floats, bool]:
         """The factors at the nodes, or else the table of rates; and whether any rate is invalid."""
@@ -227,7 +226,7 @@ class Driven:
         tables = np.array([self._table(t) for t in times])
         wrong = self._invalid(tables)
         for node, _, state in np.argwhere(wrong & (weights > self._ledger.step_error))[:1]:
-            raise self._process.fault(self._chain.states[state].tolist(), times[node])
+            raise fault(self._process, self._chain.states[state].tolist(), times[node])
         if self._parts and not wrong.any():
             return factors.T, False
         return np.where(wrong.any(axis=0), 0.0, tables), bool(wrong.any())
@@ -255,13 +254,16 @@ class Driven:
             )
         tables = [*powers.reshape(-1, *self._blocked.shape), 0 * samples[0]]
         parts = [self._generator(table, prune=True) for table in tables]
-        return Expansion(parts), np.eye(len(parts))[1:], np.zeros(len(parts) - 1)
+        return (
+            Expansion(parts, self._chain.passing),
+            np.eye(len(parts))[1:],
+            np.zeros(len(parts) - 1),
+        )
 
     def _table(self, time: float) -> Floats:
         values, size = {**self._columns, TIME: time}, len(self._chain)
-        return np.array(
-            [np.broadcast_to(j.rate.evaluate(values), size) for j in self._process.jumps]
-        )
+        rates = [np.broadcast_to(j.rate.evaluate(values), size) for j in self._process.jumps]
+        return np.where(self._chain.vanishing, 0.0, rates)
 
     def _invalid(self, tables: Floats) -> Bools:
         noise = 1e-14 * np.abs(tables[np.isfinite(tables)]).max(initial=0)
@@ -269,12 +271,17 @@ class Driven:
 
     def _at(self, time: float) -> Generator:
         table = self._table(time)
-        return self._generator(np.where((table > 0) & (table <= FASTEST), table, 0.0))
+        table = np.where((table > 0) & (table <= FASTEST), table, 0.0)
+        return self._generator(np.where(self._chain.vanishing, PACE * max(table.max(), 1), table))
 
     def _generator(self, table: Floats, prune: bool = False) -> Generator:
         size = len(self._chain)
-        rates = sparse.csr_array((table.take(self._inner), *self._pattern), (size, size), copy=True)
+        rates = sparse.csr_array(
+            (table.take(self._inner) * self._shares[0], *self._pattern), (size, size), copy=True
+        )
         if prune:
             rates.eliminate_zeros()
-        sinks = np.bincount(self._sinks, table.take(self._outer), 2 * size).reshape(size, 2)
+        sinks = np.bincount(
+            self._sinks, table.take(self._outer) * self._shares[1], 2 * size
+        ).reshape(size, 2)
         return rates, sinks.astype(np.float64, copy=False)

@@ -22,8 +22,8 @@ def require_reach(
     chain: Chain, weights: Floats, time: float, stop: float, allowed: float, ledger: Ledger
 ) -> None:
     """Follow the fastest state that has more than ``allowed`` of the probability at its heels."""
-    process, order = chain.space.process, np.argsort(-chain.out)
-    if process.matrix is not None or not weights.any():
+    process, order = chain.space.process, np.argsort(-chain.out * ~chain.vanishing)
+    if process.matrix is not None or process.events or not weights.any():
         return
     state = chain.states[order[np.searchsorted(weights[order].cumsum()[:-1], 100 * allowed)]]
     moving, unbounded = np.ones((1, len(process.jumps)), bool), np.full(len(state), np.inf)
@@ -44,7 +44,7 @@ def require_reach(
             break
     # Even a long step carries a distribution only a few widths, which grow as a square root.
     distance, name = furthest.max(), process.variables[np.argmax(furthest)]
-    steps = distance / max(np.abs(process.changes).max(), 1)
+    steps = distance / max(np.abs(process.mean_changes(state[None] + furthest)).max(initial=0), 1)
     work = _TERMS * math.sqrt(steps) * max(len(chain), 10 * math.sqrt(steps))
     ledger.budget.check_work(
         work, f"following {name} beyond {distance:.0e}", "earlier times can be had"

@@ -12,10 +12,12 @@ from mesolve._chains.passage.law import passage_law
 from mesolve._chains.projection import DEPTHS, Ladder, Projection, Tail
 from mesolve._chains.proofs.growth import ORDER, Growth, find_growth
 from mesolve._chains.proofs.region import Region
-from mesolve._chains.transient.schedule import frozen, switch_times
+from mesolve._chains.space.rows import keys
+from mesolve._chains.transient.schedule import event_times, frozen, switch_times
 from mesolve._chains.transient.window import Snapshot, Window
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.propagator import UNIFORMIZATION
+from mesolve._models.cascade import after_events
 from mesolve._models.expression import Expression, call, named
 from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
@@ -64,6 +66,7 @@ class _Runs(Ladder):
     ) -> None:
         super().__init__(process.bound(), budget, budget.aim(initial.error))
         self._initial, self._times = initial, times
+        self._events = event_times(self.process.events, float(times[-1]))
 
     def rung(self, depth: int) -> list[_Moment]:  # type: ignore[override]
         return super().rung(depth)  # type: ignore[return-value]
@@ -122,7 +125,7 @@ class _Runs(Ladder):
         """The passage law looks for wells, and has no underflow: it must have the same survival."""
         assert isinstance(law, _Moment)
         process, (states, _) = self.process, self._initial._law.joint()
-        if process.until and len(states) == 1 and not process.depends_on_time:
+        if process.until and len(states) == 1 and not (process.depends_on_time or process.events):
             with suppress(TooLargeError, AccuracyError):
                 lifetime = passage_law(
                     replace(process, start=tuple(states[0].tolist()), returns=False),
@@ -150,11 +153,21 @@ class _Runs(Ladder):
         return states[:, [start.variables.index(name) for name in self.process.variables]], weights
 
     def _first(self, start: Law) -> Snapshot:
-        states, weights = self._joint(start)
+        return self._after_events(
+            Snapshot(*self._joint(start)), 0.0, self._initial._law.source is None
+        )
+
+    def _after_events(self, now: Snapshot, time: float, starting: bool = False) -> Snapshot:
+        """Also without the states that have ended."""
+        states, weights = now.states[now.weights > 0], now.weights[now.weights > 0]
+        if self.process.events and len(states):
+            states = after_events(self.process, states, self._events.get(time), starting=starting)
+            _, firsts, places = np.unique(keys(states), return_index=True, return_inverse=True)
+            states, weights = states[firsts], np.bincount(places, weights)
         ended = self.process.meets(self.process.until, states)
-        alive = ~ended & (weights > 0)
-        first = Outcome.of(weights[alive], weights[ended])
-        return Snapshot(states[alive], first.weights, first.log_alive)
+        left = Outcome.of(weights[~ended], weights[ended])
+        alive = now.log_alive + left.log_alive
+        return replace(now, states=states[~ended], weights=left.weights, log_alive=alive)
 
     @cached_property
     def _region(self) -> Region:
@@ -173,7 +186,9 @@ class _Runs(Ladder):
     def _run(self, window: Window, ledger: Ledger) -> Iterator[Snapshot]:
         process, times = self.process, self._times
         switches = switch_times([jump.rate for jump in process.jumps], {}, 0.0, float(times[-1]))
+        switches = np.union1d(switches, list(self._events))
         ledger.expect(1e6 * len(switches))
+        watched = tuple(event for event in process.events if not event.timed)
         memory, switch = 0.0, 0.0
         with progress("evolving", times[-1]) as advance:
             for time in times:
@@ -184,9 +199,11 @@ class _Runs(Ladder):
                         jumps = tuple(
                             replace(j, rate=frozen(j.rate, middle)) for j in process.jumps
                         )
-                        piece = replace(process, jumps=jumps)
+                        piece = replace(process, jumps=jumps, events=watched)
                     window.step(piece, min(time, switch), switch)
                     advance(window.time - began)
+                    if window.time > began and window.time in self._events:
+                        window.restart(self._after_events(window.now, window.time))
                 now, held = window.now, window.now.weights > 0
                 memory += 16.0 * held.sum() * (1 + len(process.variables))
                 self.budget.check_memory(memory, "the laws at all these times", "fewer can be had")

@@ -4,14 +4,15 @@ Stretches of time are halved until bounds on the rates show what happens inside 
 too short, too shallow or too late to be found.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from mesolve._models.discs import disc
 from mesolve._models.expression import COMPARISONS, TIME, ZERO, Expression, call, number
 from mesolve._models.intervals import bounds
-from mesolve._support.arrays import Bools, Floats
+from mesolve._models.process import Event
+from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.errors import AccuracyError, TooLargeError
 
 NODES = 17  # at which a rate is sampled in a step
@@ -32,6 +33,22 @@ def switch_times(rates: list[Expression], states: Columns, begin: float, end: fl
         if node.names <= {TIME, *states} and (node.names != {TIME} or not states):
             found.append(_switches(_branch(node), _distinct(node, states), begin, end))
     return np.unique(np.concatenate(found))
+
+
+def event_times(events: Sequence[Event], end: float) -> dict[float, Ints]:
+    """In the order of time, the events on the time that fire at each, from 0 up to ``end``."""
+    found: dict[float, list[int]] = {}
+    for index, event in enumerate(events):
+        if event.timed:
+            holds = call("!=", event.condition, 0)
+            times = switch_times([holds], {}, 0.0, end * (1 + 1e-9) + 1e-300)
+            at, after = (
+                holds.evaluate({TIME: t}) > 0 for t in (times[:-1], times[:-1] + np.diff(times) / 2)
+            )
+            before = np.append(not event.at_start, after[:-1])
+            for time in times[:-1][(at & ~before) | (after & ~at)]:
+                found.setdefault(float(time), []).append(index)
+    return {time: np.array(found[time]) for time in sorted(found) if time <= end}
 
 
 def frozen(node: Expression, time: float) -> Expression:

@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mesolve._chains.proofs.growth import ORDER
 from mesolve._chains.space.chain import Chain
-from mesolve._chains.space.search import Ids
 from mesolve._chains.space.states import NONE, StateSpace
+from mesolve._chains.space.store import Ids
 from mesolve._chains.space.truncation import Truncation
 from mesolve._chains.transient.driven import Driven, ever
 from mesolve._chains.transient.forecast import require_reach
@@ -35,7 +36,7 @@ class Snapshot:
     log_lost: float = -math.inf
     error: float = 0.0  # estimated, over survivors
     proven: bool = True
-    largest: Ints | None = None  # no count was larger where probability was lost
+    largest: Floats | None = None  # no count was larger, in its norm, where probability was lost
 
 
 class Window:
@@ -69,7 +70,11 @@ class Window:
             outcome = self._stepper.advance(now.weights, span, cut)
         self._work += self._ledger.work - work
         # Where many end, the leak has to be small beside those who are left too.
-        late = span * float(outcome.weights @ chain.leak) * (outcome.log_alive < -1)
+        late = (
+            span * float(chain.filled(outcome.weights) @ chain.leak)
+            if outcome.log_alive < -1
+            else 0.0
+        )
         self._leaked += max(math.exp(outcome.log_sinks[1]), late)
         if self._leaked > self._share + min(self._saved, 3 * self._share):
             self._retreat(outcome, span, switch)
@@ -87,28 +92,33 @@ class Window:
             ),
         )
 
+    def restart(self, now: Snapshot) -> None:
+        """Go on from another distribution."""
+        self.now, self._process = now, None
+
     def _open(self, process: Process, switch: float) -> None:
         """Start with other rates. A small finite chain is taken whole."""
         self._process, self._ledger.reach, self._ledger.drifting = process, 0.0, False
-        weights = self._renumber(self.now.weights > 0)
+        held = self.now.weights > 0
+        weights = self._renumber(self.now.states[held], self.now.weights[held])
         small = len(weights) <= squaring.LARGEST or process.matrix is not None
         whole = small and self._truncation.exhaust(squaring.LARGEST + 1)
         self._hold(self._truncation.starts, weights, switch)
         if not whole:
-            self._span = min(self._span, 30 / (self._truncation.chain.out.max() or 1e-300))
+            self._span = min(self._span, 30 / (self._truncation.chain.fastest or 1e-300))
             self._move(switch, adapt=False)
 
-    def _renumber(self, kept: Bools) -> Floats:
+    def _renumber(self, states: Ints, weights: Floats) -> Floats:
         """Start a new state space from these states, and give their weights."""
-        process, now = self._process, self.now
+        process = self._process
         assert process
         exists = [ever(jump.rate) for jump in process.jumps] if process.depends_on_time else None
         space = StateSpace(process, self._ledger.budget, exists=exists)
         if exists:
             space.set_time(self.time)
-        self._truncation = Truncation(space, space.add(now.states[kept]), for_solves=False)
+        self._truncation = Truncation(space, space.add(states), for_solves=False)
         self._truncation.explore(0)
-        return now.weights[kept]
+        return weights
 
     def _move(self, switch: float, adapt: bool = True, presence: Floats | None = None) -> None:
         """Choose the window for the next stretch of time, and how long that is to be."""
@@ -119,13 +129,13 @@ class Window:
         self.overhead += _MOVE * truncation.chain.rates.nnz + _PYTHON
         self._span = min(self._span, switch - self.time)
         if len(truncation.space) > 4 * len(weights) + 50_000 and presence is None:
-            ids, weights = truncation.chain.ids, self._renumber(weights >= 0)
+            weights = self._renumber(truncation.space.store.states[truncation.chain.ids], weights)
             truncation = self._truncation
             weights = truncation.chain.carried(truncation.starts, weights)
         ids, chain = truncation.chain.ids, truncation.chain
         if chain.space.exists:
             chain = self._at_busiest(weights)
-        presence = weights if presence is None else presence
+        presence = chain.filled(weights if presence is None else presence)
         # A state matters by the probability that passes through it.
         passing = presence * (1 + chain.out * self._span)
         kept = _significant(passing, self._share / 2)
@@ -133,7 +143,10 @@ class Window:
             kept[:] = True
         new = truncation.follow(kept, presence, self._span, self._share / self._boost)
         # A shorter stretch is cheaper than a margin that dwarfs the window.
-        while truncation.capped and self._span * chain.out[kept].max() > 1:
+        while (
+            truncation.capped
+            and self._span * chain.out.max(initial=0, where=kept & ~chain.vanishing) > 1
+        ):
             self._span /= 2
             new = truncation.follow(kept, presence, self._span, self._share / self._boost)
         self._kept = int(kept.sum())
@@ -174,7 +187,7 @@ class Window:
         chain, now = self._truncation.chain, self.now
         dropped = float(weights[chain.places(ids) < 0].sum())
         lost = now.log_alive + math.log(dropped) if dropped else -math.inf
-        reach = chain.extent[1] + chain.space.process.changes.max(axis=0, initial=0)
+        reach = np.maximum(chain.extent[1], chain.space.reach(chain.frontier, ORDER))
         self.now = replace(
             now,
             states=chain.states,
@@ -197,9 +210,7 @@ class Window:
             self._stepper: Driven | Propagator = (
                 Driven(chain, self._ledger)
                 if chain.space.exists
-                else Propagator(
-                    chain.rates, np.column_stack([chain.exit, chain.leak]), self._ledger
-                )
+                else Propagator(chain.rates, chain.sinks, self._ledger, chain.passing)
             )
 
     @property

@@ -11,6 +11,7 @@ from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.poisson import ticks
 from mesolve._linalg.expm.uniformization import Uniformized
 from mesolve._linalg.solve.plan import BYTES, Levels, Plan
+from mesolve._linalg.vanishing import Vanishing
 from mesolve._support.arrays import Floats
 from mesolve._support.progress import progress
 
@@ -23,17 +24,32 @@ _FIRST_REACH = 256  # ticks; over so few, the series resolves every mode
 class Propagator:
     """For a chain with ``rates[i, j]`` from i to j, and ``sinks[i, s]`` from i into the sink s."""
 
-    def __init__(self, rates: sparse.csr_array, sinks: Floats, ledger: Ledger) -> None:
-        self.rates, self.sinks, self.ledger = rates, sinks, ledger
-        self.uniformized = Uniformized(rates, sinks)
+    def __init__(
+        self,
+        rates: sparse.csr_array,
+        sinks: Floats,
+        ledger: Ledger,
+        passing: Vanishing | None = None,
+    ) -> None:
+        self.rates, self.sinks, self.ledger, self._passing = rates, sinks, ledger, passing
+        self.uniformized = Uniformized(rates, sinks, passing)
+        self.outlets = self.uniformized.sinks  # also by way of vanishing states
         self.rate = self.uniformized.rate
         self._spent = 0.0  # on uniformization: the others' set-up pays once it is as much
         self._surviving = 1.0  # the last step, beside which the next one's loss has to be small
 
     @cached_property
+    def direct(self) -> Uniformized:
+        """The same chain, with the ways through vanishing states listed as jumps."""
+        if not self._passing:
+            return self.uniformized
+        rates = self._passing.eliminated(self.uniformized.rates, self.ledger.budget)
+        return Uniformized(rates, self.outlets, rate=self.rate)
+
+    @cached_property
     def squares(self) -> squaring.Squares:
         self.ledger.charge(squaring.cost(len(self.sinks)), SQUARING)
-        return squaring.Squares(self.rates, self.sinks)
+        return squaring.Squares(self.direct.rates, self.outlets)
 
     @cached_property
     def resolvent(self) -> laguerre.Resolvent | None:
@@ -78,6 +94,8 @@ class Propagator:
             # Rounding is absolute, so a step may not lose all but a few survivors.
             ledger.reach *= min(growth, 2.5 / max(-math.log(alive), 0.1))
         ledger.proven = False
+        if self._passing:
+            states[self._passing.chosen] = 0
         sunk = series.at(np.array([span]))[0][0, 1 : 1 + self.sinks.shape[1]]
         return Outcome.of(states, sunk, error / alive), series
 
@@ -111,7 +129,7 @@ class Propagator:
 
     def decay(self, weights: Floats, span: float) -> Outcome:
         """The rest of an exponential tail."""
-        flows = weights @ self.sinks
+        flows = weights @ self.outlets
         with np.errstate(divide="ignore"):
             sunk = np.log(-np.expm1(-flows.sum() * span) * flows / flows.sum())
         return Outcome(weights, -flows.sum() * span, sunk)

@@ -17,6 +17,7 @@ from mesolve._linalg.graph import Indices, arrays, row_sums
 from mesolve._linalg.jit import CHUNK, kernel
 from mesolve._linalg.lanes import WIDTH, flush, fused, load, plus, splat, store, times, total
 from mesolve._linalg.team import Member, meet, together
+from mesolve._linalg.vanishing import Drain, Vanishing, drained
 from mesolve._linalg.wide import NOTHING, Wide, add, multiply, widened
 from mesolve._support.arrays import Complexes, Floats, Ints
 
@@ -34,20 +35,30 @@ class Ticks(NamedTuple):
 class Uniformized:
     """The chain of jumps at the clock's ``rate``; one tick costs about ``cost`` updates."""
 
-    def __init__(self, rates: sparse.csr_array, sinks: Floats) -> None:
-        self._rates, self._sinks = rates, sinks
+    def __init__(
+        self,
+        rates: sparse.csr_array,
+        sinks: Floats,
+        passing: Vanishing | None = None,
+        rate: float = 0.0,
+    ) -> None:
         self._out = row_sums(rates) + sinks @ np.ones(sinks.shape[1])
-        self.rate = float(self._out.max(initial=0)) or 1.0
+        self._drain = passing and passing.drain
+        if passing:
+            (rates, sinks), self._out[passing.chosen] = passing.tangible(rates, sinks), 0.0
+        self.rates, self.sinks = rates, sinks
+        self.rate = rate or float(self._out.max(initial=0)) or 1.0
 
     @cached_property
     def cost(self) -> int:
         """On a lattice an entry serves nearly eight jumps, but elsewhere only one."""
-        return 3 * len(self._matrices[0].places) // 2 + len(self._out) // 3 + 30
+        draining = 2 * len(self._drain.ends) if self._drain else 0
+        return 3 * len(self._matrices[0].places) // 2 + len(self._out) // 3 + 30 + draining
 
     @cached_property
     def _matrices(self) -> tuple[Slices, Floats, Slices]:
         stays = padded((self.rate - self._out) / self.rate)[0]
-        return sliced(self._rates, 1 / self.rate), stays, sliced_sinks(self._sinks, 1 / self.rate)
+        return sliced(self.rates, 1 / self.rate), stays, sliced_sinks(self.sinks, 1 / self.rate)
 
     @cached_property
     def _reach(self) -> int:
@@ -56,9 +67,9 @@ class Uniformized:
     def tick(self, weights: Floats, log_alive: float, mix: Floats) -> Ticks:
         """Make ``len(mix)`` ticks."""
         vectors, count = padded(weights, 3), len(mix)
-        readings = np.zeros((2, count, 1 + self._sinks.shape[1]))  # for each part of the states
+        readings = np.zeros((2, count, 1 + self.sinks.shape[1]))  # for each part of the states
         alive, starts = np.append(weights.sum(), np.zeros(count)), self._matrices[0].starts
-        narrow = _BLOCK * self._reach < len(starts)
+        narrow = not self._drain and _BLOCK * self._reach < len(starts)
         block = 2 * (1 + min(4 * CHUNK // self.cost, _BLOCK if narrow else count) // 2)
         size = math.exp(log_alive)
         for first in range(0, count, block):
@@ -69,9 +80,18 @@ class Uniformized:
                 vectors[1] = 0
             work = starts[low:high] + 3.0 * np.arange(high - low)
             cuts = np.array([low, low + np.searchsorted(work, (work[0] + work[-1]) / 2), high])
-            args = *self._matrices, vectors, cuts, mix[part], alive[first], size, *readings[:, part]
+            args = (
+                *self._matrices,
+                self._drain,
+                vectors,
+                cuts,
+                mix[part],
+                alive[first],
+                size,
+                *readings[:, part],
+            )
             cost = self.cost * (high - low) / len(starts)
-            size = together(_tick, args, cost, cost * len(mix[part]))
+            size = together(_tick, args, 0 if self._drain else cost, cost * len(mix[part]))
             alive[first + 1 : first + 1 + block] = readings[:, part, 0].sum(axis=0)
         # Each tick's result was scaled by the inverse of the sum before it.
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -95,13 +115,13 @@ class Uniformized:
 
         A row for each tick has the logs of the survival before it, and of its flows to the sinks.
         """
-        stays = Wide.of((self.rate - self._out) / self.rate).packed
-        readout = np.column_stack([np.full(len(stays), self.rate), self._sinks])
+        stays = Wide.of((self.rate - self._out).clip(0) / self.rate).packed
+        readout = np.column_stack([np.full(len(stays), self.rate), self.sinks])
         readings = np.full((count, readout.shape[1]), NOTHING)
         block = 1 + CHUNK // (20 * self.cost)
         for first in range(0, count, block):
             part = readings[first : first + block]
-            _wide_tick(arrays(self._rates), 1 / self.rate, stays, readout, weights, part)
+            _wide_tick(arrays(self.rates), 1 / self.rate, stays, readout, weights, part)
         return Wide.unpacked(readings).log
 
 
@@ -110,6 +130,7 @@ def _tick(
     matrix: Slices,
     stays: Floats,
     sinks: Slices,
+    drain: Drain | None,
     vectors: Floats,
     cuts: Ints,
     mix: Floats,
@@ -137,6 +158,9 @@ def _tick(
             readings[k, 0] = total(kept)
             for sink in range(readings.shape[1] - 1):
                 readings[k, 1 + sink] = outflow(sinks, x, sink, cuts[part], cuts[part + 1])
+        if drain is not None:
+            drained(drain, y, WIDTH, SMALLEST)
+            first[k, 0], second[k, 0] = y.sum(), 0.0
         meet(member)
         size, alive = size * alive, first[k, 0] + second[k, 0]
     return size

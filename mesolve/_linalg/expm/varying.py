@@ -22,6 +22,7 @@ from mesolve._linalg.jit import kernel
 from mesolve._linalg.lanes import WIDTH, aligned, flush, fused, load, splat, store
 from mesolve._linalg.solve.gth import Elimination
 from mesolve._linalg.solve.plan import Plan
+from mesolve._linalg.vanishing import Drain, Vanishing, drained
 from mesolve._support.arrays import Floats
 
 Generator = tuple[sparse.csr_array, Floats]  # the rates between states, and those into the sinks
@@ -40,10 +41,12 @@ class Expansion:
     where s runs from 0 to 1, n is the mean number of ticks and (k)_l a falling factorial.
     """
 
-    def __init__(self, parts: Sequence[Generator]) -> None:
+    def __init__(self, parts: Sequence[Generator], passing: Vanishing | None) -> None:
         size, count = parts[0][1].shape
         self.outs = np.array([row_sums(rates) + sinks.sum(axis=1) for rates, sinks in parts])
-        gap = stride(size) - size
+        self._drain, gap = passing and passing.drain, stride(size) - size
+        if passing:
+            self.outs[:, passing.chosen], parts = 0.0, [passing.tangible(*part) for part in parts]
         blocks = [
             block
             for (rates, _), out in zip(parts, self.outs, strict=True)
@@ -52,8 +55,9 @@ class Expansion:
         self._matrix = sliced(sparse.vstack(blocks, "csr"))
         stacked = [block for _, sinks in parts for block in (sinks, np.zeros((gap, count)))]
         self._sinks = sliced_sinks(np.concatenate(stacked))
-        self._reach = reach(self._matrix)
+        self._reach = stride(size) if passing else reach(self._matrix)
         self.cost = len(self._matrix.places) + size * len(parts) + 100  # of a tick
+        self.cost += 2 * len(self._drain.ends) if self._drain else 0
 
     def advance(
         self, weights: Floats, span: float, clock: float, factors: Floats, loss: float
@@ -68,7 +72,17 @@ class Expansion:
         stacks = aligned(2, len(self.outs) * len(mixed))
         stacks[0] = np.outer(np.append(1.0, factors[:, 0]), history[0]).ravel()
         flows, vectors = np.zeros((len(mix), len(self._sinks.starts) - 1)), (history, stacks, mixed)
-        _terms(self._matrix, self._sinks, scaled, 1 / clock, mix, self._reach, vectors, flows)
+        _terms(
+            self._matrix,
+            self._sinks,
+            self._drain,
+            scaled,
+            1 / clock,
+            mix,
+            self._reach,
+            vectors,
+            flows,
+        )
         states = mixed[WIDTH : WIDTH + len(weights)]
         later = np.append(np.cumsum(mix[::-1])[-2::-1], 0.0)
         cut = 10 * mix[-1] * float(np.abs(history).sum(axis=1).max())
@@ -111,6 +125,7 @@ def extrapolated(
 def _terms(
     matrix: Slices,
     sinks: Slices,
+    drain: Drain | None,
     scaled: Floats,
     tick: float,
     mix: Floats,
@@ -126,6 +141,7 @@ def _terms(
     (history, stacks, mixed), (_, groups, order) = vectors, scaled.shape
     length, rows = len(mixed), np.empty(order, np.int64)
     slices, tile = length // WIDTH - 1, max(_CACHE // (len(history) + 2 * groups + 4), 2 * lag)
+    tile = tile if drain is None else lag * (len(mix) + 1)
     for first in range(1, slices + lag * len(mix), tile):
         for k in range(max((first - slices) // lag, 0), min((first + tile) // lag + 1, len(mix))):
             low, high = max(first - k * lag, 1), min(first + tile - k * lag, slices)
@@ -139,6 +155,10 @@ def _terms(
                 store(following, at, store(history, rows[0] + at, flush(moved, SMALLEST)))
                 if mix[k]:
                     store(mixed, at, fused(here, splat(mix[k]), load(mixed, at)))
+            if drain is not None:  # which reaches everywhere, so one tile holds all
+                drained(drain, following, WIDTH, SMALLEST)
+                for at in range(WIDTH * low, WIDTH * high, WIDTH):
+                    store(history, rows[0] + at, load(following, at))
             for group in range(groups):
                 shares = scaled[k + 1, group]
                 for at in range(WIDTH * low, WIDTH * high, 2 * WIDTH):

@@ -18,7 +18,7 @@ from mesolve._linalg.solve.krylov import Krylov
 from mesolve._linalg.solve.plan import BYTES, Levels, Plan
 from mesolve._linalg.solve.wide_gth import SLOWDOWN, WideElimination
 from mesolve._linalg.wide import Wide
-from mesolve._support.arrays import Floats, Ints
+from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.errors import TooLargeError
 
@@ -50,7 +50,15 @@ class Factor:
         budget: Budget,
         exact: float = AFFORDABLE,
         labels: Ints | None = None,
+        vanishing: Bools | None = None,
     ) -> None:
+        self._paces = None
+        if vanishing is not None and vanishing.any():  # which are slowed, for methods that subtract
+            out = row_sums(rates) + exit
+            self._paces = np.where(vanishing, out / (np.median(out[~vanishing]) or 1.0), 1.0)
+            slowed = rates.data / np.repeat(self._paces, np.diff(rates.indptr))
+            rates = sparse.csr_array((slowed, rates.indices, rates.indptr), rates.shape)
+            exit = exit / self._paces
         self._rates, self._exit, self._budget = rates, exit, budget
         self._out, self._labels = row_sums(rates) + exit, labels
         self.method, self.error = GTH, 0.0
@@ -66,7 +74,15 @@ class Factor:
 
         A ``rough`` solution is not checked, and serves only to choose a truncation.
         """
-        given, rtol = Wide.of(b), 1e-5 if rough else np.clip(self._budget.aim() / 5, 1e-12, 1e-7)
+        if self._paces is None:
+            return self._solve(Wide.of(b), left, guess, rough)
+        if left:
+            guess = None if guess is None else guess * self._paces
+            return self._solve(Wide.of(b), left, guess, rough) / self._paces
+        return self._solve(Wide.of(b) / self._paces, left, guess, rough)
+
+    def _solve(self, given: Wide, left: bool, guess: Floats | None, rough: bool) -> Wide:
+        rtol = 1e-5 if rough else np.clip(self._budget.aim() / 5, 1e-12, 1e-7)
         while self._quick:
             with np.errstate(all="ignore"), suppress(ArithmeticError):
                 x = self._quick(given.floats, left, rtol, guess)
@@ -89,7 +105,7 @@ class Factor:
             with np.errstate(all="ignore"), suppress(ArithmeticError):
                 return Wide(self._checked_times())
             self._next()
-        if not isinstance(self._elimination, WideElimination):
+        if self._paces is None and not isinstance(self._elimination, WideElimination):
             return Wide(self._plain_times)
         return self.solve(np.ones(len(self._out)), left=False)
 
@@ -157,7 +173,8 @@ class Factor:
 
     def _affordable(self, work: float) -> bool:
         # Whatever the order, a class thicker than a plane has a dense block as wide as its band.
-        if self._levels.flat or self._levels.width**3 <= work:
+        # A walk through vanishing states widens the band too, but adds few links.
+        if self._levels.flat or self._levels.width**3 <= work or self._paces is not None:
             with suppress(TooLargeError):
                 return self._plan.work <= work
         return False

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mesolve as ms
 from mesolve._chains.space import states
-from mesolve._chains.space.search import EDGES
+from mesolve._chains.space.store import EDGES
 from mesolve._models.program import compiled
 from mesolve._support.budget import Budget
 from tests.chains.helpers import counter
