@@ -74,12 +74,21 @@ def build(kind: object, fields: Mapping[str, Any]) -> AnyModel:
     constructor = _CLASSES[str(kind)]
     _check_keys(fields, *_keys(constructor), f"a {kind}")
     if kind == "model":
-        if not isinstance(fields["jumps"], list):
-            raise ModelError("jumps must be a list of tables; begin each with [[jumps]]")
-        for number, jump in enumerate(fields["jumps"], 1):
-            _check_keys(jump, ["change", "rate"], [], f"jump {number}")
-        fields["jumps"] = [(jump["change"], jump["rate"]) for jump in fields["jumps"]]
+        jumps = _tables(fields, "jumps", ["change", "rate"], ["draws"])
+        fields["jumps"] = [(jump["change"], jump["rate"], jump.get("draws", {})) for jump in jumps]
+        events = _tables(fields, "events", ["when", "set"], ["at_start"])
+        fields["events"] = [(e["when"], e["set"], e.get("at_start", True)) for e in events]
     return constructor(**fields)
+
+
+def _tables(
+    fields: Mapping[str, Any], key: str, required: Sequence[str], optional: Sequence[str]
+) -> list[dict[str, Any]]:
+    if not isinstance(tables := fields.get(key, []), list):
+        raise ModelError(f"{key} must be a list of tables; begin each with [[{key}]]")
+    for number, table in enumerate(tables, 1):
+        _check_keys(table, required, optional, f"{key[:-1]} {number}")
+    return tables
 
 
 def _matrix(fields: dict[str, Any]) -> Model:

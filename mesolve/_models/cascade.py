@@ -107,7 +107,7 @@ def _fire_all(
 
 def after_events(
     process: Process,
-    states: Ints,
+    states: Ints | Floats,
     timed: Ints | None = None,
     before: Ints | None = None,
     starting: bool = False,

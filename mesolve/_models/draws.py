@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mesolve._models.expression import ZERO, Expression, call, collected, named
+from mesolve._models.expression import COMPARISONS, ZERO, Expression, call, collected, named
 from mesolve._models.intervals import Box, Interval, bounds
 from mesolve._support.arrays import Floats
 
@@ -31,6 +31,13 @@ def is_whole(value: Expression) -> Expression:
     size = call("abs", value)
     near = call("<=", gap, call("*", call("max", size, 1), NEARLY))
     return call("and", near, call("<", size, LARGEST))
+
+
+def plainly_whole(value: Expression) -> bool:
+    """For an expression of counts and draws, with numbers for its parameters."""
+    if value.op in ("+", "-", "*", "neg", "min", "max", "abs"):
+        return all(map(plainly_whole, value.args))
+    return value.op in ("name", *COMPARISONS) or (not value.args and value.number.is_integer())
 
 
 def rounded(value: Expression) -> Expression:

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mesolve._models.draws import Draw
-from mesolve._models.expression import COMPARISONS, ONE, ZERO, Expression, call, named, terms
+from mesolve._models.draws import Draw, plainly_whole
+from mesolve._models.expression import ONE, ZERO, Expression, call, named, terms
 from mesolve._models.intervals import Box, bounds
 from mesolve._support.arrays import Bools, Floats
 
@@ -61,7 +61,7 @@ class Jump:
         if not self.sizes:
             return self.directions
         parts = min(self._ways, key=lambda way: len(way.parts)).parts
-        whole = all(p == ONE or p.op in ("name", "//", *COMPARISONS) for p in parts)
+        whole = all(part.op == "//" or plainly_whole(part) for part in parts)
         if whole and not np.any(self.directions % 1):
             return self.directions
         return np.vstack([self.change, np.eye(len(self.change))[self.varies]])

@@ -103,7 +103,7 @@ class Process:
             raise ModelError("this model never ends; give a condition, as in until='x >= 10'")
         return target
 
-    def describe(self, state: Iterable[int]) -> str:
+    def describe(self, state: Iterable[float]) -> str:
         return ", ".join(f"{n} = {int(v)}" for n, v in zip(self.variables, state, strict=True))
 
     @cached_property

@@ -104,7 +104,13 @@ def evolve(
     asked = time_array(times)
     _check_size(runs * (8 + 2 * len(asked) * (8 * len(process.variables) + 1)), max_memory)
     distinct, place = np.unique(asked, return_inverse=True)
-    task = partial(_runs.run_batch, translate(process), key_of(seed), distinct, _limit(max_events))
+    task = partial(
+        _runs.run_batch,
+        translate(process, end=distinct[-1]),
+        key_of(seed),
+        distinct,
+        _limit(max_events),
+    )
     shares = batches(runs, executor)
     seen = np.empty((len(process.variables), runs, len(asked)), np.int64)
     alive, events = np.empty((runs, len(asked)), np.bool_), 0
@@ -161,8 +167,7 @@ def steady_state(
     process = _process(model, "steady_state")
     if isinstance(model, Polymer | TwoSpeciesPolymer):
         model._require_steady_state()
-    start = {**process.parameters, **dict(zip(process.variables, process.start, strict=True))}
-    if process.until is not None and process.until.evaluate(start):
+    if process.meets(process.until, np.array([process.started().start]))[0]:
         raise ModelError(
             f"no steady state: the start {process.describe(process.start)} already meets until"
         )
@@ -249,7 +254,7 @@ def _replay(plan: _pool_runs.Plan, times: Floats, runs: int) -> Floats:
 
 def _process(model: object, question: str) -> Process:
     process = process_of(model)
-    process.require_constant_rates(f"gillespie.{question}")
+    process.require_constant_rates(f"gillespie.{question}", timed_events=question != "steady_state")
     return process
 
 

@@ -13,8 +13,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mesolve._linalg.jit import Function, inline, kernel
+from mesolve._models.cascade import as_count
 from mesolve._models.program import operate
+from mesolve.gillespie._random import drawn
 
+_PARTS = {"operate": operate, "as_count": as_count, "drawn": drawn}  # that a source may call
 _lock = threading.Lock()
 _OWN_CODE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
@@ -65,7 +68,7 @@ def _specialize(template: FunctionType, source: str) -> Callable[..., Any]:
     # numba files a kernel under its name and checks its own file only. With a digest in the name,
     # each structure has its own entry, and a change to a kernel's parts is noticed too.
     digest = hashlib.sha256(_OWN_CODE + source.encode()).hexdigest()[:24]
-    scope, defined = {**template.__globals__, "operate": operate}, dict[str, Any]()
+    scope, defined = {**template.__globals__, **_PARTS}, dict[str, Any]()
     exec(source, scope, defined)
     for name, value in defined.items():
         if isinstance(value, FunctionType):

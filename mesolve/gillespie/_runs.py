@@ -14,6 +14,8 @@ from mesolve.gillespie._source import Program
 from mesolve.gillespie._spread import Watch, unfinished
 from mesolve.gillespie._walk import occupy, walk
 
+_NONE = np.zeros(0, np.int64)
+
 
 class Batch(NamedTuple):
     arrivals: Floats
@@ -30,7 +32,23 @@ def run_batch(
     state, stream = program.arrays[0].copy(), np.zeros(4, np.uint64)
     shape = (len(runs), len(times))
     out = np.empty(len(runs)), np.empty((len(state), *shape), np.int64), np.empty(shape, np.bool_)
-    task = (program.arrays, key, runs.start, times, out, state, stream)
+    lists = list(program.schedule.values())
+    schedule = (
+        np.array(list(program.schedule), float),
+        np.cumsum([0, *map(len, lists)]),
+        np.concatenate([_NONE, *lists]),
+    )
+    task = (
+        program.arrays,
+        program.triggers(),
+        schedule,
+        key,
+        runs.start,
+        times,
+        out,
+        state,
+        stream,
+    )
     status, events, place = PAUSED, 0, (0, 0, 0, 0.0)
     while status == PAUSED:
         status, made, place = kernel(*task, place, program.steps, max_events)
@@ -38,7 +56,7 @@ def run_batch(
         run, _, _, t = place
         watch((run + (t and len(times) and t / times[-1])) / len(runs))
     if status == FAULT:
-        program.blame(state)
+        program.blame(state, t)
     if status == OVER_LIMIT:
         instead = (
             "ask for earlier times: the model may explode"
@@ -94,7 +112,7 @@ class _Path:
         classes count equally, however fast they jump.
         """
         program, state = self.program, self.state
-        kernel = specialize(occupy, program.source)
+        kernel, triggers = specialize(occupy, program.source), program.triggers()
         tally, lowest = np.zeros((len(state), 64)), np.maximum(state - 32, 0)
         status, t, last = PAUSED, 0.0, self.events + most
         while status != DONE and self.events < last:
@@ -104,7 +122,7 @@ class _Path:
                 raise unfinished(self.limit, program.describe(state), instead)
             steps = int(min(program.steps, allowed, last - self.events))
             status, events, ends, t = kernel(
-                program.arrays, tally, lowest, state, self.stream, t, horizon,
+                program.arrays, triggers, _NONE, tally, lowest, state, self.stream, t, horizon,
                 self.quota - self.events, steps,
             )  # fmt: skip
             self.events, self.ends = self.events + events, self.ends + ends

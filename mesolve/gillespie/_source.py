@@ -9,31 +9,46 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from mesolve._chains.transient.schedule import event_times
 from mesolve._linalg.jit import CHUNK
+from mesolve._models.cascade import Triggers, after_events, triggers_of
+from mesolve._models.draws import BINOMIAL, POISSON
 from mesolve._models.expression import ZERO, Expression
+from mesolve._models.faults import fault
 from mesolve._models.process import Process
 from mesolve._models.program import compiled
-from mesolve._support.arrays import Floats
+from mesolve._support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
 class Program:
     process: Process
+    target: Expression | None
     source: str
     # The start, the constants, and a table: of changes, or a matrix's CSR arrays and row sums.
     arrays: tuple[Floats, Floats, Any]
     steps: int  # events in one call of a kernel
+    schedule: dict[float, Ints]  # the events on the time, after the start
+
+    def triggers(self) -> Triggers | None:
+        """New ones, since each thread writes in its own."""
+        return triggers_of(self.process, self.target) if self.process.events else None
 
     def describe(self, state: Floats) -> str:
         return self.process.describe(state.astype(np.int64))
 
-    def blame(self, state: Floats) -> NoReturn:
+    def blame(self, state: Floats, time: float = 0.0) -> NoReturn:
         """Say why a kernel could not leave this state."""
-        raise self.process.fault(state.astype(np.int64).tolist())
+        if time in self.schedule:
+            after_events(self.process, state[None], self.schedule[time], target=self.target)
+        raise fault(self.process, state.astype(np.int64).tolist(), target=self.target)
 
 
-def translate(process: Process, target: Expression | None = None) -> Program:
-    """Write ``fate`` and ``rates``, which the kernels in ``_walk`` describe."""
+def translate(process: Process, target: Expression | None = None, end: float = 1e300) -> Program:
+    """Write the functions that the kernels in ``_walk`` describe, for runs up to a time."""
+    start, schedule = np.array([process.start]), event_times(process.bound().events, end)
+    if process.events:
+        start = after_events(process, start, schedule.pop(0.0, None), starting=True, target=target)
     constants: list[float] = []
     fate, rates = _Body(process, constants), _Body(process, constants)
     arrived, ended = (fate.value(condition or ZERO) for condition in (target, process.until))
@@ -42,27 +57,44 @@ def translate(process: Process, target: Expression | None = None) -> Program:
     rates.lines.append("total, valid = 0.0, True")
     for j, jump in enumerate(process.jumps):
         rate = rates.value(jump.rate)
-        if jump.fan:
-            rates.lines.append(f"fans[{j}] = max({rates.value(jump.fan)} - 1, 0.0)")
-            rate += f" * fans[{j}]"
         rates.lines.append(f"total {'+=' if j else '='} {rate}; sums[{j}] = total")
         rates.lines.append(f"valid &= {rate} >= 0")
     rates.lines.append("return total, valid")
 
     size, jumps = len(process.variables), len(process.jumps)
-    fans = jumps if any(jump.fan for jump in process.jumps) else 0
-    lines = [f"VARIABLES, JUMPS, FANS = {size}, {jumps}, {fans}", fate.define("fate(x, p)")]
+    lines = [f"VARIABLES, JUMPS = {size}, {jumps}", fate.define("fate(x, p)")]
     table: Any
     if (matrix := process.matrix) is None:
-        lines += [rates.define("rates(x, p, table, sums, fans)"), "fire = _fire_jump"]
-        table = np.array([jump.change for jump in process.jumps], np.float64).reshape(jumps, size)
-        cost = size + jumps
+        lines += [rates.define("rates(x, p, table, sums)"), "fire = _fire_jump"]
+        if any(jump.sizes for jump in process.jumps):
+            lines[-1] = _sized(process, constants)
+        table, cost = process.changes.astype(np.float64), size + jumps
     else:
         lines += ["rates, fire = _row_rate, _fire_in_row"]
         table = (matrix.indptr, matrix.indices, matrix.data, matrix.sum(axis=1))
         cost = 4 + int(np.diff(matrix.indptr).max())
-    arrays = (np.array(process.start, np.float64), np.array(constants), table)
-    return Program(process, "\n".join(lines), arrays, CHUNK // cost + 1)
+    cost *= 100 if any(d.code in (POISSON, BINOMIAL) for j in process.jumps for d in j.draws) else 1
+    arrays = (start[0].astype(np.float64), np.array(constants), table)
+    return Program(process, target, "\n".join(lines), arrays, CHUNK // cost + 1, schedule)
+
+
+def _sized(process: Process, constants: list[float]) -> str:
+    """``fire``, for jumps that draw or compute their sizes."""
+    whole, variables = _Body(process, constants), range(len(process.variables))
+    whole.lines.append("jump = choose(rng, sums, total)")
+    whole.lines += [f"after[{i}] = x[{i}] + table[jump, {i}]" for i in variables]
+    for j, jump in enumerate(process.jumps):
+        body, own = _Body(process, constants), f"jump == {j}"
+        for i, draw in enumerate(jump.draws):
+            body.lines.append(f"if not {body.value(draw.valid)}: return False")
+            a, b = body.value(draw.args[0]), body.value(draw.args[-1])
+            body.lines.append(f"k{i} = drawn(rng, {draw.code}, {a}, {b})")
+            body.names[draw.name] = f"k{i}"
+        for i in np.flatnonzero(jump.varies):
+            body.lines.append(f"after[{i}] += as_count({body.value(jump.sizes[i])})")
+        whole.lines += [f"if {own}:", *(f"    {line}" for line in body.lines)] * bool(jump.sizes)
+    whole.lines.append("return _move(after, x)")
+    return whole.define("fire(x, p, rng, total, table, sums, after)")
 
 
 class _Body:
@@ -71,10 +103,10 @@ class _Body:
     def __init__(self, process: Process, constants: list[float]) -> None:
         self.process, self.constants = process, constants
         self.lines: list[str] = []
+        self.names = {name: f"x[{i}]" for i, name in enumerate(process.variables)}
 
     def value(self, node: Expression) -> str:
-        code = compiled((node,), self.process.variables)
-        names = [f"x[{i}]" for i in range(len(self.process.variables))]
+        code, names = compiled((node,), tuple(self.names)), list(self.names.values())
         for constant in code.constants:
             names.append(f"p[{len(self.constants)}]")
             self.constants.append(float(constant.evaluate(self.process.parameters)))

@@ -9,6 +9,8 @@ import numpy as np
 from numba import carray
 
 from mesolve._linalg.jit import inline
+from mesolve._models.cascade import SETTLED, Triggers, holding
+from mesolve._models.cascade import fire as fire_events
 from mesolve._models.draws import LARGEST
 from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve.gillespie._compile import (
@@ -26,43 +28,61 @@ from mesolve.gillespie._random import Words, begin, choose, exponential, uniform
 ALIVE, ARRIVED, ENDED = range(3)
 
 # The source defines these.
-VARIABLES = JUMPS = FANS = 0  # FANS is JUMPS if any jump has a fan
+VARIABLES = JUMPS = 0
 fate: Any = None  # returns ALIVE, ARRIVED or ENDED
-rates: Any = None  # fills sums and fans; returns the total, and whether all are 0 or more
+rates: Any = None  # fills sums; returns the total, and whether all are 0 or more
 fire: Any = None  # makes one jump; if that is impossible, leaves the state and returns False
 
 
 @inline
-def _fire_jump(x: Floats, rng: Words, total: float, table: Any, sums: Floats, fans: Floats) -> bool:
-    if len(x) == 1 and len(sums) <= 4 and not len(fans):
+def _fire_jump(
+    x: Floats, p: Floats, rng: Words, total: float, table: Any, sums: Floats, after: Floats
+) -> bool:
+    if len(x) == 1 and len(sums) <= 4:
         # The same draw. Among so few jumps, selecting is quicker than indexing the table.
-        point, after = uniform(rng) * total, x[0] + table[0, 0]
+        point, moved = uniform(rng) * total, x[0] + table[0, 0]
         for j in range(1, len(sums)):
             other = x[0] + table[j, 0]
-            after = other if sums[j - 1] <= point else after
-        if not 0 <= after < LARGEST:
+            moved = other if sums[j - 1] <= point else moved
+        if not 0 <= moved < LARGEST:
             return False
-        x[0] = after
+        x[0] = moved
         return True
     jump = choose(rng, sums, total)
-    repeats = 2.0 + int(uniform(rng) * fans[jump]) if len(fans) and fans[jump] else 1.0
+    for i in range(len(x)):
+        after[i] = x[i] + table[jump, i]
+    return _move(after, x)
+
+
+@inline
+def _move(after: Floats, x: Floats) -> bool:
     possible = True
     for i in range(len(x)):
-        after = x[i] + repeats * table[jump, i]
-        possible &= (after >= 0) & (after < LARGEST)
+        possible &= (after[i] >= 0) & (after[i] < LARGEST)
     if possible:
-        for i in range(len(x)):
-            x[i] += repeats * table[jump, i]
+        copy(after, x, len(x))
     return possible
 
 
 @inline
-def _row_rate(x: Floats, p: Floats, table: Any, sums: Floats, fans: Floats) -> tuple[float, bool]:
+def _triggered(triggers: Triggers | None, timed: Ints, before: Floats, x: Floats) -> bool:
+    """Fire the events that are due. If one is at fault, go back to the state ``before``."""
+    if triggers is not None:
+        if fire_events(triggers, timed, x, holding(triggers, before)) != SETTLED:
+            copy(before, x, len(x))
+            return False
+    return True
+
+
+@inline
+def _row_rate(x: Floats, p: Floats, table: Any, sums: Floats) -> tuple[float, bool]:
     return table[3][int(x[0])], True
 
 
 @inline
-def _fire_in_row(x: Floats, rng: Words, total: float, table: Any, sums: Any, fans: Any) -> bool:
+def _fire_in_row(
+    x: Floats, p: Floats, rng: Words, total: float, table: Any, sums: Any, after: Floats
+) -> bool:
     starts, columns, values, _ = table
     entry, last = starts[int(x[0])], starts[int(x[0]) + 1] - 1
     point = uniform(rng) * total - values[entry]
@@ -75,6 +95,8 @@ def _fire_in_row(x: Floats, rng: Words, total: float, table: Any, sums: Any, fan
 
 def walk(
     model: tuple[Floats, Floats, Any],
+    triggers: Triggers | None,
+    schedule: tuple[Floats, Ints, Ints],
     key: Words,
     first: int,
     times: Floats,
@@ -88,11 +110,16 @@ def walk(
     """Make runs from number ``first`` on, each to its fate or to the last of the sorted times.
 
     ``out`` takes the time of arrival, and the state and whether it is alive at each time.
-    ``place`` is the run, its events so far, its next slot in ``times``, and its time.
+    ``place`` is the run, its events so far, its next slot in ``times``, and its time. The
+    ``schedule`` has the times of events on the time, where each one's list begins, and the lists.
     """
     (start, p, table), (arrivals, seen, alive), (run, age, slot, t) = model, out, place
     x, rng = carray(stack(VARIABLES, np.float64), VARIABLES), carray(stack(4, np.uint64), 4)
-    sums, fans = carray(stack(JUMPS, np.float64), JUMPS), carray(stack(FANS, np.float64), FANS)
+    sums, after = (
+        carray(stack(JUMPS, np.float64), JUMPS),
+        carray(stack(VARIABLES, np.float64), VARIABLES),
+    )
+    before = carray(stack(VARIABLES, np.float64), VARIABLES)
     copy(state, x, VARIABLES)
     copy(stream, rng, 4)
     status, events = PAUSED, 0
@@ -102,18 +129,24 @@ def walk(
             begin(rng, key, first + run)
         outcome, total, later = fate(x, p), 0.0, np.inf
         if outcome == ALIVE:
-            total, valid = rates(x, p, table, sums, fans)
+            total, valid = rates(x, p, table, sums)
             if not (valid and total < np.inf):
                 status = FAULT
                 break
             if total > 0:
                 later = t + exponential(rng) / total
+        due = last = 0  # the events that come before the next jump
+        if triggers is not None:
+            turn = np.searchsorted(schedule[0], t, "right")
+            if outcome == ALIVE and turn < len(schedule[0]) and schedule[0][turn] <= later:
+                later, due, last = schedule[0][turn], schedule[1][turn], schedule[1][turn + 1]
+            copy(x, before, VARIABLES)
         while slot < len(times) and times[slot] < later:
             for i in range(VARIABLES):
                 seen[i, run, slot] = x[i]
             alive[run, slot] = outcome == ALIVE
             slot += 1
-        if total == 0 or 0 < len(times) == slot:
+        if (total == 0 and due == last) or 0 < len(times) == slot:
             arrivals[run] = t if outcome == ARRIVED else np.inf
             run, age, slot, t = run + 1, 0, 0, 0.0
             if run == len(arrivals):
@@ -122,10 +155,13 @@ def walk(
         elif age == max_events:
             status = OVER_LIMIT
             break
-        elif fire(x, rng, total, table, sums, fans):
+        elif due == last and not fire(x, p, rng, total, table, sums, after):
+            status = FAULT
+            break
+        elif _triggered(triggers, schedule[2][due:last], before, x):
             age, events, t = age + 1, events + 1, later
         else:
-            status = FAULT
+            status, t = FAULT, later
             break
     copy(x, state, VARIABLES)
     copy(rng, stream, 4)
@@ -134,6 +170,8 @@ def walk(
 
 def occupy(
     model: tuple[Floats, Floats, Any],
+    triggers: Triggers | None,
+    none: Ints,
     tally: Floats,
     lowest: Floats,
     state: Floats,
@@ -150,12 +188,16 @@ def occupy(
     """
     start, p, table = model
     x, rng = carray(stack(VARIABLES, np.float64), VARIABLES), carray(stack(4, np.uint64), 4)
-    sums, fans = carray(stack(JUMPS, np.float64), JUMPS), carray(stack(FANS, np.float64), FANS)
+    sums, after = (
+        carray(stack(JUMPS, np.float64), JUMPS),
+        carray(stack(VARIABLES, np.float64), VARIABLES),
+    )
+    before = carray(stack(VARIABLES, np.float64), VARIABLES)
     copy(state, x, VARIABLES)
     copy(stream, rng, 4)
     status, events, ends = PAUSED, 0, 0
     while events < steps and status == PAUSED:
-        total, valid = rates(x, p, table, sums, fans)
+        total, valid = rates(x, p, table, sums)
         inside = True
         for i in range(VARIABLES):
             inside &= (x[i] >= lowest[i]) & (x[i] < lowest[i] + tally.shape[1])
@@ -169,9 +211,13 @@ def occupy(
         for i in range(VARIABLES):
             tally[i, int(x[i] - lowest[i])] += min(wait, horizon - t)
         t += wait
+        if triggers is not None:
+            copy(x, before, VARIABLES)
         if t >= horizon:
             status, t = DONE, horizon
-        elif not fire(x, rng, total, table, sums, fans):
+        elif not (
+            fire(x, p, rng, total, table, sums, after) and _triggered(triggers, none, before, x)
+        ):
             status = FAULT
         else:
             events += 1

@@ -8,7 +8,8 @@ from scipy import stats
 import mesolve as ms
 from mesolve import gillespie
 from mesolve._models.expression import OPERATIONS, Expression
-from mesolve._models.process import Jump, Process
+from mesolve._models.jumps import Jump
+from mesolve._models.process import Process
 from mesolve.gillespie import _compile, _source
 
 POLYMER = ms.Polymer(growth=1, unbinding=0.5, hydrolysis=0.9)

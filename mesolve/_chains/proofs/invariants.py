@@ -194,7 +194,10 @@ class _Sums:
                 within = within | ~possible(rate, box)
             held &= within | (sign * ends[0] < sign * ends[1])
         steps = move.directions @ self.forms.T
-        low, high = np.where(steps.min(0) < 0, -np.inf, low), np.where(steps.max(0) > 0, np.inf, high)
+        low, high = (
+            np.where(steps.min(0) < 0, -np.inf, low),
+            np.where(steps.max(0) > 0, np.inf, high),
+        )
         low[: len(form)] = low[: len(form)].clip(0)
         beyond = self._box(low, high, name, values + sign, values + sign * np.inf)
         for stop in self._stops:

@@ -30,7 +30,7 @@ from mesolve._models.faults import OUTCOMES
 from mesolve._models.laws import rise, support
 from mesolve._models.process import FASTEST, Process
 from mesolve._models.program import Routine, compiled, run_section, sections
-from mesolve._support.arrays import Floats, Ints
+from mesolve._support.arrays import Bools, Floats, Ints
 
 _TAIL = 1e-20  # beside the likeliest outcome, from where on those without end are not listed
 _UNDERFLOW = 1e-305
@@ -50,6 +50,7 @@ class Stepped(NamedTuple):
 
     routine: Routine
     firsts: Ints  # each phase's first step
+    tails: Bools  # the phases that stand for the tail of a draw
     steps: Ints  # rows of the jump and the law, or -1
     triggers: Triggers
     width: int  # the number of variables, which is the column of the phase
@@ -97,6 +98,7 @@ def stepped_rules(
     return Stepped(
         code.routine({**process.parameters, TIME: time}),
         np.cumsum([0, *map(len, phases.steps)]),
+        phases.tails,
         np.array(rows, np.int64).reshape(-1, 2),
         triggers_of(process, target),
         len(process.variables),

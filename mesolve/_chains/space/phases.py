@@ -13,7 +13,7 @@ from functools import reduce
 
 import numpy as np
 
-from mesolve._models.draws import Draw, is_whole, rounded
+from mesolve._models.draws import Draw, is_whole, plainly_whole, rounded
 from mesolve._models.expression import ONE, ZERO, Expression, call, collected, named, number, terms
 from mesolve._models.jumps import Jump, parts_of
 from mesolve._models.process import Process
@@ -49,12 +49,7 @@ class Phases:
         self.steps, self.rest = [list[Step]()], [Jump((0,) * len(process.variables), ONE, "")]
         for index, jump in enumerate(process.bound().jumps):
             self.steps[0] += self._steps(index, jump)
-        self.walks = np.array(
-            [
-                phase > 0 and all(step.least == ZERO for step in steps)
-                for phase, steps in enumerate(self.steps)
-            ]
-        )  # which are no tails
+        self.tails = np.array([any(step.least != ZERO for step in own) for own in self.steps])
 
     def _phase(self, rest: Jump) -> Expression:
         self.steps.append([])
@@ -102,7 +97,11 @@ class Phases:
 
     def _resized(self, sizes: tuple[Expression, ...]) -> Values:
         pairs = zip(self._variables, sizes, strict=False)
-        return {name: call("+", named(name), rounded(size)) for name, size in pairs if size != ZERO}
+        return {
+            name: call("+", named(name), size if plainly_whole(size) else rounded(size))
+            for name, size in pairs
+            if size != ZERO
+        }
 
     def _listing(self, index: int, jump: Jump, onward: Values) -> Step:
         draw, outcome = jump.draws[0], {jump.draws[0].name: named(DRAWN)}
@@ -199,7 +198,7 @@ def _beyond(jump: Jump) -> Jump:
 
 
 def _whole(sizes: tuple[Expression, ...]) -> Expression:
-    return _all(*(is_whole(size) for size in sizes if size != ZERO))
+    return _all(*(is_whole(size) for size in sizes if not plainly_whole(size)))
 
 
 def _all(*conditions: Expression) -> Expression:

@@ -94,7 +94,10 @@ def spread(
             place = mark - 1 if mark else counters[TAIL]
             if wanted and guessing:
                 places = np.uint64(here - queue.kept), np.uint64(place - queue.kept)
-                wanted = _guess(store, queue, places, source, edge, vanishing)
+                share = 1.0
+                if stepped is not None and states[end, width] and stepped.tails[states[end, width]]:
+                    share = store.shares[edge]
+                wanted = _guess(store, queue, places, source, edge, vanishing, share)
             if wanted and not mark:
                 queue.ids[place], store.marks[end] = end, place + 1
                 counters[TAIL] += 1
@@ -103,9 +106,18 @@ def spread(
 
 @inline
 def _guess(
-    store: Store, queue: Queue, places: tuple[int, int], source: int, edge: int, vanishing: bool
+    store: Store,
+    queue: Queue,
+    places: tuple[int, int],
+    source: int,
+    edge: int,
+    vanishing: bool,
+    share: float,
 ) -> bool:
-    """Give the end of a jump the weight that it has by way of that jump, if that is its best."""
+    """Give the end of a jump the weight that it has by way of that jump, if that is its best.
+
+    A jump into the tail of a draw does not move, but has only a ``share`` of the weight.
+    """
     (here, place), end, states = places, np.uint32(store.ends[edge]), store.states
     origin, queued, rate = np.uint32(queue.origins[here]), store.marks[end], store.rates[edge]
     if queued and queue.origins[place] == place:
@@ -139,6 +151,7 @@ def _guess(
             shares[v] = min(shares[v] * min(ratio, _MOST_GAIN), 1.0)
         elif ratio < least:  # a jump that moves several variables is one event
             worst, least = v, ratio
+    shares[0] *= share
     if worst >= 0:
         shares[worst] *= least
     weight, far, needed = queue.weights[origin], 0.0, queue.weights[place] if queued else 1.0

@@ -54,7 +54,8 @@ class Truncation:
         self.include(ids)
         if self.space.phases:  # and the ways between them
             chain, upper = self.chain, np.tile(self.chain.extent[1], (2, 1))
-            seeds = chain.frontier[self.space.phases.walks[self.space.phase(chain.frontier)]]
+            phases = self.space.phase(chain.frontier)
+            seeds = chain.frontier[(phases > 0) & ~self.space.phases.tails[phases]]
             self.hold(self.space.spread(chain.ids, seeds, 4 * len(chain), upper=upper))
 
     def include(self, ids: Ids) -> None:

@@ -174,7 +174,8 @@ class Factor:
     def _affordable(self, work: float) -> bool:
         # Whatever the order, a class thicker than a plane has a dense block as wide as its band.
         # A walk through vanishing states widens the band too, but adds few links.
-        if self._levels.flat or self._levels.width**3 <= work or self._paces is not None:
+        walks = self._paces is not None and self._rates.nnz < 8 * len(self._out)
+        if self._levels.flat or self._levels.width**3 <= work or walks:
             with suppress(TooLargeError):
                 return self._plan.work <= work
         return False

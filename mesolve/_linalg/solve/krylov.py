@@ -22,6 +22,7 @@ _ITERATIONS = 1000  # a chain that needs more is metastable, and is no job for i
 # The share of the dropped fill that goes to the diagonal. All of it would conserve the flow, but
 # is unstable under drift.
 _LUMPED = 0.5
+_SHORT = 32  # entries in a row that is searched one by one
 Rows = tuple[Indices, Indices, Floats]
 
 
@@ -40,7 +41,8 @@ class Krylov:
 
     def __init__(self, rates: sparse.csr_array, out: Floats, budget: Budget) -> None:
         self._rates, self._out, self._systems = rates, out, dict[bool, _System]()
-        self._pivots = _pivots(arrays(rates), out)
+        long = np.diff(rates.indptr).max() > _SHORT
+        self._pivots = _pivots(arrays(rates.sorted_indices() if long else rates), out)
         self._vectors = np.zeros((9, len(out)))
         # Against a shadow that favours no state, a source in one state cannot break the iteration.
         self._vectors[1] = np.random.default_rng(0).random(len(out)) + 0.5
@@ -73,14 +75,19 @@ class Krylov:
 @kernel
 def _pivots(rows: tuple[Ints, Indices, Floats], out: Floats) -> Floats:
     (starts, ends, rates), pivots, half = rows, out.copy(), len(out) // 2
+    onward = np.zeros(len(out))
     for i in range(len(out)):
         low, high = (0, half) if i < half else (half, len(out))
         for edge in range(starts[i], starts[i + 1]):
-            j, back = np.int64(ends[edge]), 0.0
-            for other in range(starts[j], starts[j + 1] if low <= j < i else starts[j]):
-                k = ends[other]
-                back += rates[other] * (1.0 if k == i else _LUMPED if j < k < high else 0.0)
-            pivots[i] -= rates[edge] * (back / pivots[j])
+            j = np.int64(ends[edge])
+            onward[i] += rates[edge] * (i < j < high)
+            if low <= j < i:
+                back, first = 0.0, starts[j]
+                if starts[j + 1] - first > _SHORT:  # then the row is sorted
+                    first += np.searchsorted(ends[first : starts[j + 1]], i)
+                for other in range(first, min(first + _SHORT, starts[j + 1])):
+                    back += rates[other] * (ends[other] == i)
+                pivots[i] -= rates[edge] * ((back + _LUMPED * (onward[j] - back)) / pivots[j])
     return pivots
 
 
