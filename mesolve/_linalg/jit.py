@@ -2,19 +2,30 @@
 
 import _signal as signal  # type: ignore[import-not-found]  # its wrapper costs 20 us a call
 import hashlib
+import pickle
 import threading
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import CompileResultCacheImpl, NullCache
+from numba.core.serialize import dumps
+
+from mesolve._linalg.fingerprint import fingerprint
+from mesolve._support.progress import notice
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Updates in one call of a kernel: Python, which draws progress and hears Ctrl-C, gets its turn
 # a few times a second.
 CHUNK = 1 << 25
+
+_COMPILING = "mesolve is compiling its kernels, which takes some seconds. "
+_KEPT = "They are kept for later runs."
+_NOT_KEPT = "To keep them for later runs, set NUMBA_CACHE_DIR to a folder that you can write to."
 
 
 def kernel(function: Function) -> Function:
@@ -34,9 +45,10 @@ def borrowing(function: Function) -> Function:
 
 
 def _compiled(function: Function, allocates: bool) -> Function:
-    function.__qualname__ += _fingerprint(function)
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": allocates}
-    return cast(Function, _Uninterrupted(numba.njit(cache=True, **options)(function)))
+    compiled = numba.njit(**options)(function)
+    compiled._cache = _Cache(compiled)
+    return cast(Function, _Uninterrupted(compiled))
 
 
 def inline(function: Function) -> Function:
@@ -45,23 +57,44 @@ def inline(function: Function) -> Function:
     return cast(Function, compiler(function))
 
 
-def _fingerprint(function: Callable[..., Any]) -> str:
-    """A digest of the constants that a kernel can see, and of the files of its compiled parts.
+class _Cache(NullCache):  # type: ignore[misc]
+    """Machine code on disk: a file for each fingerprint, under a checksum, in numba's folders.
 
-    numba files a kernel under its name, and checks it against the kernel's own file only.
+    It only saves time. A kernel that cannot be loaded is compiled, and one that cannot be saved
+    still runs.
     """
-    digest = hashlib.sha256()
-    for name, value in function.__globals__.items():
-        if isinstance(value, int | float) and not name.startswith("__"):
-            digest.update(repr(value).encode())
-        elif part := getattr(value, "py_func", None) or getattr(value, "_defn", None):
-            digest.update(_source(part.__code__.co_filename))
-    return "_" + digest.hexdigest()[:12]
 
+    def __init__(self, compiled: Any) -> None:
+        self._compiled = compiled
 
-@cache
-def _source(path: str) -> bytes:
-    return hashlib.sha256(Path(path).read_bytes()).digest() if Path(path).is_file() else b""
+    @cached_property
+    def _store(self) -> Any:
+        try:
+            return CompileResultCacheImpl(self._compiled.py_func)
+        except RuntimeError:  # no folder can be written
+            return None
+
+    def _path(self, signature: object, codegen: Any) -> Path:
+        machine = codegen.magic_tuple(), numba.config.BOUNDSCHECK
+        name = f"{self._compiled.__name__}-{fingerprint(self._compiled, signature, machine)}.nbc"
+        return Path(self._store.locator.get_cache_path(), name)
+
+    def load_overload(self, signature: object, context: Any) -> Any:
+        context.refresh()
+        with suppress(Exception):
+            saved = self._path(signature, context.codegen()).read_bytes()
+            if saved[:32] == hashlib.sha256(saved[32:]).digest():
+                return self._store.rebuild(context, pickle.loads(saved[32:]))
+        notice(_COMPILING + (_KEPT if self._store else _NOT_KEPT))
+        return None
+
+    def save_overload(self, signature: object, result: Any) -> None:
+        # Writers that collide, or are cut short, leave a file that fails its checksum.
+        if self._store and self._store.check_cachable(result):
+            code = dumps(self._store.reduce(result))
+            with suppress(OSError):
+                path = self._path(signature, result.codegen)
+                path.write_bytes(hashlib.sha256(code).digest() + code)
 
 
 class _Uninterrupted:

@@ -4,7 +4,6 @@ import hashlib
 import threading
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
 from types import FunctionType
 from typing import Any, cast
 
@@ -16,7 +15,6 @@ from mesolve._linalg.jit import Function, inline, kernel
 from mesolve._models.program import operate
 
 _lock = threading.Lock()
-_OWN_CODE = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
 # Why a kernel returned: it has made its steps; it has finished; a rate or a jump is invalid; a run
 # needs too many events; no jump is possible; an array must grow. Returning an Enum would run
@@ -62,9 +60,7 @@ def specialize(template: Function, source: str = "") -> Function:
 
 @cache
 def _specialize(template: FunctionType, source: str) -> Callable[..., Any]:
-    # numba files a kernel under its name and checks its own file only. With a digest in the name,
-    # each structure has its own entry, and a change to a kernel's parts is noticed too.
-    digest = hashlib.sha256(_OWN_CODE + source.encode()).hexdigest()[:24]
+    digest = hashlib.sha256(source.encode()).hexdigest()[:24]
     scope, defined = {**template.__globals__, "operate": operate}, dict[str, Any]()
     exec(source, scope, defined)
     for name, value in defined.items():
@@ -74,7 +70,4 @@ def _specialize(template: FunctionType, source: str) -> Callable[..., Any]:
         scope[name] = value
     function = FunctionType(template.__code__, scope)
     function.__qualname__ += digest
-    try:
-        return kernel(function)
-    except RuntimeError:  # there is nowhere to write a cache
-        return cast(Callable[..., Any], numba.njit(nogil=True, error_model="numpy")(function))
+    return kernel(function)
