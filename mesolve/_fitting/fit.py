@@ -14,6 +14,7 @@ from mesolve._fitting.observations import Observations
 from mesolve._fitting.profile import BetterPoint, Profiles
 from mesolve._fitting.result import Fit
 from mesolve._fitting.search import Quadratic, Search, slide
+from mesolve._linalg.blas import one_blas_thread
 from mesolve._models.polymer import RateFields
 from mesolve._models.process import BaseModel, process_of
 from mesolve._support.arrays import Bools, Floats
@@ -28,6 +29,7 @@ _ORDERS = 6
 _RESTARTS = 5
 
 
+@one_blas_thread()
 def fit(
     model: BaseModel,
     times: ArrayLike,
@@ -100,7 +102,7 @@ def fit(
 
     result = Fit(objective, Profiles(dataclasses.replace(search, function=objective), best), errors)
     if result.warning:
-        warnings.warn(result.warning, stacklevel=2)
+        warnings.warn(result.warning, stacklevel=3)
     return result
 
 

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from mesolve._fitting.objective import Objective
 from mesolve._fitting.profile import BetterPoint, Profiles
+from mesolve._linalg.blas import one_blas_thread
 from mesolve._results import plots
 from mesolve._results.result import Result
 from mesolve._support.checks import finite, known
@@ -83,6 +84,7 @@ class Fit(Result):
             return ""
         return f"{doubt}. A trial failed: {failure}" if failure else doubt
 
+    @one_blas_thread()
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood confidence interval of a parameter.
 

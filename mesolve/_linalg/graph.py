@@ -1,5 +1,6 @@
 """What the pattern of a matrix of rates says: who reaches whom, and the classes."""
 
+from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
@@ -30,8 +31,17 @@ def leading_to(rates: sparse.csr_array, goals: Bools) -> Bools:
 
 def classes(rates: sparse.csr_array) -> Ints:
     """Labels of the communicating classes; jumps between classes lead to lower labels."""
-    labels: Ints = csgraph.connected_components(rates, connection="strong")[1].astype(np.int64)
-    return labels
+    count, found = csgraph.connected_components(rates, connection="strong")
+    labels: Ints = found.astype(np.int64)
+    if count == 1:
+        return labels
+    sources, ends = np.repeat(found, np.diff(rates.indptr)), found[rates.indices]
+    if (sources >= ends).all():  # SciPy's labels come in this order, but it does not promise so
+        return labels
+    sorter, across = TopologicalSorter[int](dict.fromkeys(range(count), ())), sources != ends
+    for source, end in zip(sources[across].tolist(), ends[across].tolist(), strict=True):
+        sorter.add(source, end)
+    return np.argsort(list(sorter.static_order()))[labels]
 
 
 def split(rates: sparse.csr_array, labels: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:

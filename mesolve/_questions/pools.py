@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mesolve._linalg.blas import one_blas_thread
 from mesolve._pools.ages import Ages
 from mesolve._pools.pool import Pool
 from mesolve._pools.protocol import SPAN, Protocol
@@ -27,6 +28,7 @@ _HANDFUL = 5  # of polymers: with 6 the sampled time is about 5% shorter, and wi
 _MATTERS = 0.05  # of the polymerized mass
 
 
+@one_blas_thread()
 def assemble(
     pool: Pool,
     times: ArrayLike,
@@ -63,6 +65,7 @@ def assemble(
     return _kinetics(protocol, asked, history(asked), None, accuracy)
 
 
+@one_blas_thread()
 def reorganize(
     pool: Pool,
     exchange: float = math.inf,
@@ -157,7 +160,7 @@ def _warn_if_few(pool: Pool, old: Floats) -> None:
             f"site 0 falls to {count:.2g} polymers while they hold {mass / pool._steady.mass:.0%} "
             "of the polymerized mass, but these equations are the limit of many polymers. For "
             f"total={pool.total:g} itself, use mesolve.gillespie.reorganize",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -1,8 +1,10 @@
 """Direct solvers from other libraries. They subtract, so `Factor` checks what they give."""
 
 import ctypes
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,10 +20,26 @@ def symmetric_solver(matrix: sparse.csc_array) -> tuple[Callable[[Floats], Float
     except ImportError:
         return superlu(matrix), "SciPy"
     indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    whole = sparse.csc_matrix((matrix.data, *indices), shape=matrix.shape)
+    with _arithmetic(cholmod), _one_thread(cholmod.__file__):
+        if hasattr(cholmod, "cho_factor"):  # scikit-sparse 0.5 and later
+            factors = cholmod.cho_factor(sparse.csc_array(whole), order="amd").solve
+        else:
+            factors = cholmod.cholesky(whole, ordering_method="amd")
+
+    def solve(b: Floats) -> Floats:
+        with _arithmetic(cholmod):
+            return np.asarray(factors(b))
+
+    return solve, "CHOLMOD"
+
+
+@contextmanager
+def _arithmetic(cholmod: Any) -> Iterator[None]:
+    """A failure leads to another method, and the checks decide about a nearly singular matrix."""
     try:
-        whole = sparse.csc_matrix((matrix.data, *indices), shape=matrix.shape)
-        with _one_thread(cholmod.__file__):
-            return cholmod.cholesky(whole, ordering_method="amd"), "CHOLMOD"
+        with warnings.catch_warnings(action="ignore", category=cholmod.CholmodWarning):
+            yield
     except cholmod.CholmodError as error:
         raise ArithmeticError from error
 

@@ -36,7 +36,7 @@ def test_elimination_solves_from_both_sides(size, links):
     matrix, solver = np.diag(dense.sum(axis=1) + exit) - dense, Factor(rates, exit, Budget())
     assert_allclose(solver.solve(b).floats, np.linalg.solve(matrix.T, b), rtol=1e-11)
     assert_allclose(solver.solve(b, left=False).floats, np.linalg.solve(matrix, b), rtol=1e-11)
-    # The order of elimination leans on the order in which SciPy labels classes.
+    # The order of elimination leans on the order of the classes.
     labels, (sources, ends) = classes(rates), rates.nonzero()
     assert np.all(labels[sources] >= labels[ends])
 
