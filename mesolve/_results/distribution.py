@@ -104,6 +104,8 @@ class Distribution(Result):
     ) -> "Axes":
         """Draw a marginal on a log axis (the first, by default), or a pair of variables as a map.
 
+        The picture spans the likeliest values, which hold 99.9% of the probability.
+
         Examples
         --------
         >>> steady = ms.steady_state(ms.Polymer(growth=1, hydrolysis=1.5))

@@ -72,17 +72,20 @@ class Evolution(Result, Sequence[Distribution]):
     def plot(self, ax: "Axes | None" = None, variable: str | None = None) -> "Axes":
         """Draw the mean and standard deviation over time; by default of each variable.
 
+        If the process ends, a second axis shows the survival, and the moments stop where it falls
+        below 0.001.
+
         Examples
         --------
         >>> ms.evolve(ms.Polymer(growth=1, hydrolysis=1.1), [0, 5, 10]).plot().get_xlabel()
         'time'
         """
         names = self.variables if variable is None else (variable,)
-        shown = np.array([distribution._has_survivors for distribution in self])
+        shown = [distribution for distribution in self if distribution.mass >= plots.RARE]
         moments = {
-            n: np.array([self._moments(n, q) for q in ("mean", "std")], float) for n in names
+            n: np.array([[d.mean(n) for d in shown], [d.std(n) for d in shown]]) for n in names
         }
-        return plots.bands(ax, self.times[shown], {n: m[:, shown] for n, m in moments.items()})
+        return plots.bands(ax, self.times, self.survival, moments)
 
     def _moments(self, quantity: str, moment: str) -> list[float | None]:
         """The "mean" or "std" at each time, or None where there are no survivors."""

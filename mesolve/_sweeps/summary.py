@@ -1,7 +1,7 @@
 """The few numbers that stand for a result in a table, the most telling first."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mesolve._results.distribution import Distribution
@@ -9,6 +9,25 @@ from mesolve._results.evolution import Evolution
 from mesolve._results.kinetics import Kinetics
 from mesolve._results.passage import PassageTime
 from mesolve._results.result import Result
+
+_TIMES = {
+    "lifetime": "lifetime",
+    "first_passage": "first-passage time",
+    "reorganize": "reorganization time",
+}
+
+
+def quantity(column: str, question: str, results: Iterable[Any]) -> str:
+    """What a column holds, in words. A name like "mean" leaves that to the question."""
+    kinds = {PassageTime: "first_passage", Kinetics: "reorganize"}
+    question = next((kinds[type(r)] for r in results if type(r) in kinds), question)
+    words = {} if question in ("", "<lambda>") else {"value": question}
+    if time := _TIMES.get(question):
+        words["mean"] = f"mean {time}"
+        words["time"] = time if question == "reorganize" else words["mean"]
+        words["probability"] = f"probability of a finite {time}"
+        words["stderr"] = f"standard error of the mean {time}"
+    return words.get(column, column).replace("_", " ")
 
 
 def summarize(result: Any) -> dict[str, Any]:

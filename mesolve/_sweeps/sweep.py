@@ -17,6 +17,7 @@ from mesolve._results.text import aligned
 from mesolve._support.checks import known
 from mesolve._support.errors import MesolveError, ModelError
 from mesolve._sweeps.points import Outcome, Point, outcomes, points_of
+from mesolve._sweeps.summary import quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,11 +36,13 @@ class Sweep(Sequence[Any]):
     >>> polymer = ms.Polymer(growth=1, hydrolysis=2)
     >>> swept = ms.sweep(ms.steady_state, polymer, {"hydrolysis": [1.5, 2]})
     >>> swept.points[0], swept.table["mean_length"], swept.plot().get_ylabel()
-    ({'hydrolysis': 1.5}, [11.0, 5.5], 'mean_length')
+    ({'hydrolysis': 1.5}, [11.0, 5.5], 'mean length')
     """
 
-    def __init__(self, points: Sequence[Point], finished: Sequence[Outcome]) -> None:
-        self.points, self._outcomes = list(points), list(finished)
+    def __init__(
+        self, points: Sequence[Point], finished: Sequence[Outcome], question: str = ""
+    ) -> None:
+        self.points, self._outcomes, self._question = list(points), list(finished), question
 
     def __getitem__(self, index: Any) -> Any:
         chosen = self._outcomes[index]
@@ -86,7 +89,8 @@ class Sweep(Sequence[Any]):
             chosen = np.flatnonzero(labels == label)
             chosen = chosen[np.argsort(x[chosen])]
             ax.plot(x[chosen], y[chosen], "o-", markersize=3, label=label)
-        ax.set(xlabel=across, ylabel=column, xscale=plots.scale(x), yscale=plots.scale(y))
+        ax.set(xlabel=across, xscale=plots.scale(x), yscale=plots.scale(y))
+        ax.set_ylabel(quantity(column, self._question, self))
         if others:
             ax.legend()
         return ax
@@ -106,7 +110,7 @@ def sweep(
 ) -> Sweep:
     """Ask a question at every combination of the values of some parameters.
 
-    A point that fails gives a warning, and loses none of the others.
+    A point that fails, is cancelled or kills its worker gives a warning, and loses no other.
 
     Parameters
     ----------
@@ -137,7 +141,8 @@ def sweep(
         known("parameter", name, [*own, *arguments])
     with closing(outcomes(partial(_ask, question, model, own), points, executor)) as finished:
         by_place = dict(finished)
-    swept = Sweep(points, [by_place[index] for index in range(len(points))])
+    called = getattr(question.func if isinstance(question, partial) else question, "__name__", "")
+    swept = Sweep(points, [by_place[index] for index in range(len(points))], called)
     if failures := swept.failures:
         message = f"{len(failures)} of {len(swept)} points failed (see .failures), the first"
         warnings.warn(f"{message} {failures[0]}", stacklevel=2)

@@ -99,12 +99,13 @@ class EvolutionSamples(_Runs):
 
     def plot(self, ax: "Axes | None" = None, variable: str | None = None) -> "Axes":
         """Draw the mean and standard deviation over survivors; by default of each variable."""
-        shown, curves = self.alive.any(axis=0), {}
+        survival = self.alive.mean(axis=0)
+        shown, curves = survival >= plots.RARE, {}
         for name in self.samples if variable is None else [variable]:
             known("variable", name, self.samples)
             values, alive = self.samples[name][:, shown], self.alive[:, shown]
             curves[name] = values.mean(axis=0, where=alive), values.std(axis=0, where=alive)
-        return plots.bands(ax, self.times[shown], curves)
+        return plots.bands(ax, self.times, survival, curves)
 
     def __repr__(self) -> str:
         last = self.times.argmax()

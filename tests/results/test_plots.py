@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import mesolve as ms
+from mesolve._results import plots
 
 POLYMER = ms.Polymer(growth=1, hydrolysis=1.5)
 
@@ -21,7 +22,9 @@ def test_a_long_marginal_is_thinned_but_true():
 def test_the_map_holds_the_joint_law():
     cells = ms.steady_state(POLYMER).plot(variable=("length", "cap")).collections[0]
     corners = cells.get_coordinates()
-    assert_allclose(cells.get_array().sum() * np.prod(corners[1, 1] - corners[0, 0]), 1, atol=1e-7)
+    assert_allclose(
+        cells.get_array().sum() * np.prod(corners[1, 1] - corners[0, 0]), 0.999, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize(("curve", "name"), [("survival", "sf"), ("hazard", "hazard")])
@@ -45,3 +48,33 @@ def test_reprs_say_what_was_found_and_how_well():
     assert "mean 4, std 6.32456; closed form, error bound" in repr(ms.first_passage(POLYMER))
     assert "error estimate" in repr(ms.first_passage(POLYMER.replace(shrinkage=1)))
     assert "2 times from 0 to 1" in repr(ms.evolve(POLYMER, [0, 1]))
+
+
+def test_a_marginal_shows_where_the_probability_is():
+    steady = ms.steady_state(ms.Polymer(growth=1, hydrolysis=1.1))
+    x, y = steady.plot().lines[0].get_data()
+    assert 0.999 <= y.sum() < 0.9991
+    assert x[-1] < 15 * steady.mean("length")
+    peaks = plots.marginal(None, "x", np.array([0.5, 1e-200, 0.5]))
+    assert peaks.get_ylim()[0] > 1e-4
+
+
+def test_an_evolution_shows_its_survival_and_no_moments_of_the_last_few():
+    evolution = ms.evolve(POLYMER, [0, 10, 200])
+    moments, survival = evolution.plot().figure.axes
+    assert evolution.error < evolution.survival[-1] < 1e-3
+    assert moments.lines[0].get_xdata().tolist() == [0, 10]
+    assert survival.lines[0].get_ydata().tolist() == evolution.survival.tolist()
+
+
+@pytest.mark.parametrize(
+    ("question", "label"),
+    [
+        (ms.material_age, "material age"),
+        (ms.first_passage, "mean first-passage time"),
+        (lambda model: ms.first_passage(model), "mean first-passage time"),
+        (lambda model: {"mean": 1}, "mean"),
+    ],
+)
+def test_a_sweeps_axis_names_its_quantity(question, label):
+    assert ms.sweep(question, POLYMER, {"growth": [1]}).plot().get_ylabel() == label
