@@ -1,5 +1,6 @@
 """The command. It imports numerical code only once it has work, so that --help is quick."""
 
+import io
 import re
 import signal
 import sys
@@ -38,6 +39,8 @@ def command() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Exits 0 if all went well, 1 if part of the work failed, 2 on a refusal, 130 if stopped."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
     before = signal.signal(signal.SIGTERM, _as_interrupt)
     try:
         with warnings.catch_warnings():

@@ -4,12 +4,14 @@ import json
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from mesolve._files.output import Columns, replacing, write_table
+from mesolve._files.output import Columns, write_table, writing
+from mesolve._support.errors import MesolveError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,11 +27,6 @@ class Output:
     out: Path | None = None
     plot: Path | None = None
 
-    @property
-    def is_stream(self) -> bool:
-        """Whether the table goes to a pipe or device, where it can be written only once."""
-        return self.out is not None and self.out.exists() and not self.out.is_file()
-
     def deliver(
         self,
         facts: Mapping[str, Any],
@@ -41,18 +38,26 @@ class Output:
         """The table and the picture are computed only if wanted.
 
         The accuracy of a ``result`` is read after them, since it covers what they asked of it.
+        If a file cannot be made, the rest is still delivered before that is raised.
         """
-        columns = table() if self.out or show_table else {}
-        if self.out:
-            write_table(self.out, columns)
-        if self.plot:
-            _draw(self.plot, panels)
+        columns, failures = table() if self.out or show_table else {}, []
+        for path, write in (
+            (self.out, partial(write_table, columns=columns)),
+            (self.plot, partial(_draw, panels=panels)),
+        ):
+            try:
+                if path:
+                    write(path)
+            except MesolveError as error:
+                failures.append(error)
         facts = {**facts, **(result._accuracy_facts if result else {})}
         if self.as_json:
             report = {**facts, "table": columns} if show_table else facts
             click.echo(json.dumps(_plain(report), allow_nan=False))
         else:
             click.echo(_as_lines(facts, columns if show_table else {}))
+        if failures:
+            raise failures[0]
 
 
 def _as_lines(facts: Mapping[str, Any], columns: Columns) -> str:
@@ -84,8 +89,8 @@ def _draw(path: Path, panels: Sequence[Panel]) -> None:
     figure = Figure(figsize=(1.5 + 4.5 * len(panels), 4), layout="constrained")
     for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         panel(ax)
-    with replacing(path) as draft:
-        figure.savefig(draft, dpi=120)
+    with writing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)
 
 
 def show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -14,6 +14,7 @@ from mesolve._cli.options import (
     Recipe,
     exchange_flag,
     gathered,
+    limit_flags,
     model_flags,
     number_flags,
     output_flags,
@@ -25,6 +26,7 @@ from mesolve._cli.report import Output, Panel
 from mesolve._cli.workers import worker_flags
 from mesolve._files.output import Columns
 
+Keywords = dict[str, Any]
 Report = tuple[dict[str, Any], Callable[[], Columns], list[Panel]]
 _QUESTIONS = ("lifetime", "steady", "evolve", "reorganize")
 
@@ -47,6 +49,7 @@ _QUESTIONS = ("lifetime", "steady", "evolve", "reorganize")
     )
     | number_flags({"seed": "Makes the samples repeatable.  [default: drawn, and printed]"}, int),
 )
+@gathered("solver", dict, limit_flags("2e11"))
 @worker_flags
 @output_flags
 def simulate(
@@ -56,13 +59,15 @@ def simulate(
     times: list[float] | None,
     exchange: float,
     sampler: dict[str, Any],
+    solver: dict[str, Any],
     workers: AbstractContextManager[Executor | None],
     output: Output,
 ) -> None:
     """Gillespie samples, compared with the exact answer.
 
     QUESTION is lifetime, steady, evolve or reorganize. By default it is evolve if there are
-    --times, lifetime for a model that ends, and otherwise steady.
+    --times, lifetime for a model that ends, and otherwise steady. --tol and --max-work apply to
+    the exact answer, and --max-memory to the samples as well.
     """
     model = recipe.build(pool=question == "reorganize")
     if question is None:
@@ -71,25 +76,27 @@ def simulate(
     users = {"until": ["lifetime"], "times": ["evolve"], "exchange": ["reorganize"]}
     users |= {"events": ["steady"], "runs": ["lifetime", "evolve", "reorganize"]}
     refuse_unused(question, users)
+    if "max_memory" in solver:
+        sampler["max_memory"] = solver["max_memory"]
     with workers as executor:
         sampler["executor"] = executor
         if question == "lifetime":
-            report = _lifetime(model, until, sampler)
+            report = _lifetime(model, until, sampler, solver)
         elif question == "steady":
-            report = _steady(model, sampler)
+            report = _steady(model, sampler, solver)
         elif question == "evolve":
-            report = _evolve(model, required(times), sampler)
+            report = _evolve(model, required(times), sampler, solver)
         else:
-            report = _reorganize(model, exchange, sampler)
+            report = _reorganize(model, exchange, sampler, solver)
     output.deliver(*report)
 
 
-def _lifetime(model: Any, until: str | None, sampler: dict[str, Any]) -> Report:
+def _lifetime(model: Any, until: str | None, sampler: Keywords, solver: Keywords) -> Report:
     runs = ms.gillespie.first_passage(model, until, **sampler)
     facts: dict[str, Any] = {"sampled_mean": runs.time, "stderr": runs.stderr}
     panels: list[Panel] = [runs.plot]
     with _if_exact(facts):
-        exact = ms.first_passage(model, until)
+        exact = ms.first_passage(model, until, **solver)
         facts["exact_mean"] = exact.mean()
         test = ms.compare(exact, runs)
         facts |= {"test": test.method, "pvalue": test.pvalue, "distance": test.distance}
@@ -97,14 +104,14 @@ def _lifetime(model: Any, until: str | None, sampler: dict[str, Any]) -> Report:
     return facts | _cost(runs), lambda: {"time": runs.samples}, panels
 
 
-def _steady(model: Any, sampler: dict[str, Any]) -> Report:
+def _steady(model: Any, sampler: Keywords, solver: Keywords) -> Report:
     average, facts = ms.gillespie.steady_state(model, **sampler), dict[str, Any]()
     first = average.variables[0]
     for name in average.variables:
         facts |= {f"sampled_{name}": average.mean(name), f"stderr_{name}": average.stderr(name)}
     exact = None
     with _if_exact(facts):
-        exact = ms.steady_state(model.polymer if isinstance(model, ms.Pool) else model)
+        exact = ms.steady_state(model.polymer if isinstance(model, ms.Pool) else model, **solver)
         facts |= {f"exact_{name}": exact.mean(name) for name in average.variables}
 
     def both(ax: Any) -> None:
@@ -115,7 +122,7 @@ def _steady(model: Any, sampler: dict[str, Any]) -> Report:
     return facts | _cost(average), partial(marginal_table, average, first), [both]
 
 
-def _evolve(model: Any, times: list[float], sampler: dict[str, Any]) -> Report:
+def _evolve(model: Any, times: list[float], sampler: Keywords, solver: Keywords) -> Report:
     """The comparison is at the last of the times."""
     import numpy as np
 
@@ -127,7 +134,7 @@ def _evolve(model: Any, times: list[float], sampler: dict[str, Any]) -> Report:
     facts |= {f"sampled_{name}": float(values.mean()) for name, values in survivors.items()}
     panels: list[Panel] = [runs.plot]
     with _if_exact(facts):
-        exact = ms.evolve(model, max(times))[0]
+        exact = ms.evolve(model, max(times), **solver)[0]
         facts["exact_survival"] = exact.mass
         for name, values in survivors.items():
             facts[f"exact_{name}"] = exact.mean(name)
@@ -143,11 +150,11 @@ def _evolve(model: Any, times: list[float], sampler: dict[str, Any]) -> Report:
     return facts | _cost(runs), table, panels
 
 
-def _reorganize(pool: Any, exchange: float, sampler: dict[str, Any]) -> Report:
+def _reorganize(pool: Any, exchange: float, sampler: Keywords, solver: Keywords) -> Report:
     runs = ms.gillespie.reorganize(pool, exchange, **sampler)
     facts: dict[str, Any] = {"sampled_time": runs.time, "stderr": runs.stderr}
     with _if_exact(facts):
-        facts["deterministic_time"] = ms.reorganize(pool, exchange).time
+        facts["deterministic_time"] = ms.reorganize(pool, exchange, **solver).time
     return facts | _cost(runs), lambda: {"time": runs.samples}, [runs.plot]
 
 

@@ -25,7 +25,7 @@ from mesolve._cli.options import (
 )
 from mesolve._cli.report import Output, show_warning
 from mesolve._cli.workers import worker_flags
-from mesolve._files.output import write_table
+from mesolve._files.output import is_stream, write_table
 
 _QUESTIONS = ("steady", "lifetime", "evolve", "reorganize", "quasi-stationary", "material-age")
 _SAVE_SHARE = 0.1  # of the time, at most, goes to saving the rows so far
@@ -77,18 +77,24 @@ def sweep(
     for name in grid:
         known("parameter", name, [*names, "exchange"] if question == "reorganize" else names)
     points, finished = points_of(grid), dict[int, Outcome]()
+    asked = "first_passage" if arguments["until"] else question.replace("-", "_")
 
     def so_far() -> ms.Sweep:
         places = sorted(finished)
-        return ms.Sweep([points[i] for i in places], [finished[i] for i in places])
+        return ms.Sweep([points[i] for i in places], [finished[i] for i in places], asked)
 
-    ask, due = partial(_answer, question, recipe, arguments, solver), 0.0
+    ask, due, warned = partial(_answer, question, recipe, arguments, solver), 0.0, False
     try:
         with workers as executor, closing(outcomes(ask, points, executor)) as results:
             for index, outcome in results:
                 finished[index] = outcome
-                if output.out and not output.is_stream and (began := time.monotonic()) >= due:
-                    write_table(output.out, so_far().table)
+                if output.out and not is_stream(output.out) and (began := time.monotonic()) >= due:
+                    try:
+                        write_table(output.out, so_far().table)
+                    except ms.ModelError as error:
+                        if not warned:
+                            show_warning(f"{error}; the sweep goes on, and will try again")
+                        warned = True
                     due = began + (time.monotonic() - began) / _SAVE_SHARE
     except KeyboardInterrupt:
         if finished:

@@ -60,7 +60,7 @@ def _cluster(address: str) -> Iterator["Executor"]:
     with client:
         if not client.nthreads():
             show_warning(f"the scheduler at {address} has no workers yet; waiting for one")
-        yield client.get_executor(pure=False)
+        yield client.get_executor()
 
 
 worker_flags = gathered(

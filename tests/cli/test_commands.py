@@ -1,3 +1,4 @@
+import io
 import math
 import os
 import subprocess
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 from numpy.testing import assert_allclose
 
+from mesolve._cli import main
 from tests.cli.command import facts, is_picture, rows, run
 
 ACTIVE = "--growth 1 --hydrolysis 1.1"
@@ -97,6 +99,21 @@ def test_simulate_prints_the_comparison():
 
 def test_samples_stand_without_a_comparison():
     assert "10 samples or more" in facts(f"simulate {SHORT} --runs 3")["no_comparison"]
+
+
+def test_simulate_has_the_flags_that_it_advises():
+    line = f"simulate {SHORT} --runs 1000"
+    assert "Raise --max-memory" in run(f"{line} --max-memory 100").err
+    assert "beyond double precision" in facts(f"{line} --tol 1e-30")["no_comparison"]
+
+
+def test_a_console_that_lacks_a_letter_shows_its_code(monkeypatch):
+    text = Path("decay.toml").read_text().replace("{ x", '{ "\u03b1"')
+    Path("decay.toml").write_text(text.replace("x", "\u03b1"), "utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    with pytest.raises(SystemExit, match="0"):
+        main(["evolve", "--model", "decay.toml", "--times", "0"])
+    assert rb"mean_\u03b1" in sys.stdout.buffer.getvalue()
 
 
 def test_fit():

@@ -1,3 +1,6 @@
+import itertools
+import json
+import os
 import signal
 import subprocess
 import sys
@@ -63,3 +66,23 @@ def test_an_interrupted_sweep_keeps_its_rows(jobs):
             process.kill()
     assert (process.returncode, errors.strip()) == (130, "interrupted")
     assert [row["growth"] for row in rows("rows.csv")] == ["0.0"]
+
+
+@pytest.mark.parametrize("failures", [1, 99])
+def test_a_failed_write_loses_no_point(monkeypatch, failures):
+    replace, count = os.replace, itertools.count()
+
+    def full(source, target):
+        if target.name == "rows.csv" and next(count) < failures:
+            raise OSError(28, "No space left on device")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", lambda source, target: full(source, Path(target)))
+    result = run("sweep lifetime --growth 1 --vary hydrolysis=2,3,5 --out rows.csv --json")
+    assert json.loads(result.out)["table"]["mean"] == pytest.approx([2, 1, 0.5])
+    assert result.err.count("the sweep goes on") == 1
+    if failures == 1:
+        assert (result.code, len(rows("rows.csv"))) == (0, 3)
+    else:
+        assert result.code == 2
+        assert "error: cannot write rows.csv: No space" in result.err

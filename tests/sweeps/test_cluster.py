@@ -1,8 +1,10 @@
 """A real Dask cluster of two worker processes, on loopback."""
 
+import itertools
 import json
 import logging
 import os
+import random
 import signal
 from concurrent.futures import Executor
 
@@ -34,7 +36,7 @@ class Sabotaged(Executor):
     """The worker that gets the third task is killed during it, the first time."""
 
     def __init__(self, client, mark):
-        self.inner, self.mark, self.count = client.get_executor(pure=False), mark, 0
+        self.inner, self.mark, self.count = client.get_executor(), mark, 0
 
     def submit(self, function, *args):
         self.count += 1
@@ -76,3 +78,28 @@ def test_samples_outlive_a_worker(client, tmp_path):
 def test_the_commands_take_a_scheduler(client, line):
     remote = run(f"{line} --json --scheduler {client.scheduler.address}")
     assert json.loads(remote.out) == json.loads(run(f"{line} --json").out)
+
+
+def test_replicates_are_not_merged(client):
+    def draw(model):
+        return random.SystemRandom().random()
+
+    swept = ms.sweep(draw, POLYMER, {"growth": [1] * 4}, client.get_executor())
+    assert len(set(swept)) == 4
+
+
+def test_a_cancelled_task_loses_no_other(client):
+    executor, count = client.get_executor(), itertools.count()
+    submit, nowhere = executor.submit, {"resources": {"absent": 1}}
+
+    def submit_and_cancel(*args):
+        if next(count) != 1:
+            return submit(*args)
+        future = submit(*args, key="doomed", **nowhere)
+        client.cancel([distributed.Future("doomed", client)])
+        return future
+
+    executor.submit = submit_and_cancel
+    with pytest.warns(UserWarning, match="1 of 3 points failed.*Cancelled"):
+        swept = ms.sweep(lambda model: model.growth, POLYMER, {"growth": [1, 2, 3]}, executor)
+    assert swept.table["value"] == [1, None, 3]

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mesolve as ms
+from mesolve._support.tasks import completed
 
 POLYMER = ms.Polymer(growth=1, hydrolysis=2)
 
@@ -80,7 +81,15 @@ def crash_at_growth_zero(polymer):
     return polymer.growth or os._exit(1)
 
 
-def test_a_broken_pool_keeps_what_it_finished():
-    with processes(1) as executor, pytest.warns(UserWarning, match="BrokenProcessPool"):
-        swept = ms.sweep(crash_at_growth_zero, POLYMER, {"growth": [1, 0]}, executor)
-    assert swept.table["value"] == [1, None]
+def test_a_dead_worker_costs_only_its_point():
+    with processes(1) as executor, pytest.warns(UserWarning, match="growth=0: a worker died"):
+        swept = ms.sweep(crash_at_growth_zero, POLYMER, {"growth": [1, 0, 2, 3]}, executor)
+    assert swept.table["value"] == [1, None, 2, 3]
+
+
+def test_workers_that_cannot_start_are_not_tried_for_each_task():
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, os._exit, (1,)) as executor:
+        results = dict(completed(abs, [(1,)] * 1000, executor, str))
+    assert len(results) == 1000
+    assert all("a worker died" in message for message in results.values())
