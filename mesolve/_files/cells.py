@@ -14,24 +14,37 @@ _NUMBER = {
     for mark, group in (MARKS, MARKS[::-1])
 }
 _MISSING = re.compile(r"|nan?|n/a|#n/a|null|none|[-.\u2013\u2014]+", re.IGNORECASE)
-_NEAR_NUMBER = re.compile(
-    rf"[-+<>~≤≥=(\d\s.,:*?)]*\d[\d\s.,:*+?)]*{UNIT}?|[+-]?inf(inity)?|#.*[!?]"
-)
+_NEAR_NUMBER = re.compile(rf"(?=\D*\d)[-+<>~≤≥=(\d\s.,:*?)]+{UNIT}?|[+-]?inf(inity)?|#.*[!?]")
 _FLAGS = {
     **dict.fromkeys(("1", "true", "t", "yes", "y", "censored"), True),
     **dict.fromkeys(("0", "false", "f", "no", "n", "uncensored", "observed"), False),
 }
 
 
+class Stored(str):
+    """A cell that a workbook holds as a number. It has no decimal mark to doubt."""
+
+
+def cleaned(cell: str) -> str:
+    return cell if isinstance(cell, Stored) else cell.strip().replace("\u2212", "-")
+
+
 def number(cell: str, mark: str) -> float | None:
     """The value when ``mark`` is the decimal mark, and the other one may group thousands."""
+    if isinstance(cell, Stored):
+        return float(cell)
     if not _NUMBER[mark].fullmatch(cell):
         return None
     return float(re.sub(rf"[^\deE+{mark}-]", "", cell).replace(",", "."))
 
 
+def readings(cell: str) -> list[str]:
+    """The decimal marks with which it is a number."""
+    return [mark for mark in MARKS if isinstance(cell, Stored) or _NUMBER[mark].fullmatch(cell)]
+
+
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    return bool(readings(cell))
 
 
 def is_missing(cell: str) -> bool:

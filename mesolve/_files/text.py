@@ -8,6 +8,8 @@ from mesolve._support.errors import ModelError
 
 FilePath = str | os.PathLike[str]
 
+MAX_BYTES = 100_000_000
+
 # The mark of UTF-32-LE begins with that of UTF-16-LE, so it comes first.
 _WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
@@ -17,10 +19,18 @@ def read_bytes(path: FilePath) -> bytes:
     if not isinstance(path, str | os.PathLike):
         raise ModelError(f"expected the path of a file, not {path!r:.80}")
     try:
-        return Path(path).expanduser().read_bytes()
+        with Path(path).expanduser().open("rb") as file:
+            raw = file.read(MAX_BYTES + 1)
     except (OSError, ValueError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise ModelError(f"cannot read {path}: {cause}") from None
+    check_bytes(len(raw), path)
+    return raw
+
+
+def check_bytes(size: int, source: object) -> None:
+    if size > MAX_BYTES:
+        raise ModelError(f"{source} is over {MAX_BYTES / 1e6:g} MB; save the part you need apart")
 
 
 def read_text(path: FilePath, encoding: str | None = None) -> str:

@@ -1,18 +1,22 @@
 """Measured times from a table."""
 
 import math
+import re
 from collections.abc import Mapping
 
 import numpy as np
 
-from mesolve._files.cells import flag, folded, is_missing, is_number, number, same
+from mesolve._files.cells import flag, folded, is_missing, is_number, same
+from mesolve._files.columns import Table
+from mesolve._files.layout import TIME
 from mesolve._files.rows import Row
-from mesolve._files.table import Table, read_table
+from mesolve._files.table import counts_rows, read_table
 from mesolve._files.text import FilePath
 from mesolve._support.arrays import Bools, Floats
 from mesolve._support.checks import whole
 from mesolve._support.errors import ModelError
 
+_INDEX = re.compile(r"#|id|index|idx|no\.?|nr\.?|row|unnamed:0")
 # Survival tables often mark the events with 1, which is the opposite of censoring.
 _EVENT_NAMES = ("event", "observed", "status", "uncensored", "dead", "death", "catastrophe")
 
@@ -98,9 +102,9 @@ def read_observations(
     wanted = {table.find(name): value for name, value in (where or {}).items()}
     name, _, meaning = (censored or "").partition("=")
     flags = table.find(name) if censored else None
-    measured = [i for i in table.measurements() if i != flags and i not in wanted]
+    measured = [i for i in _measurements(table) if i != flags and i not in wanted]
     index = _only(table, measured) if column is None else table.find(column)
-    rows = _selected(table, wanted)
+    rows = table.where(wanted)
 
     # Under the end of a short column, only the longer columns go on.
     longer = [] if wanted else [i for i in measured if i != index]
@@ -112,9 +116,23 @@ def read_observations(
         raise ModelError(f"{table.source} has no values in {table.label(index)!r}")
     if allow_flags and all(flag(row.cell(index)) is not None for row in rows):
         return np.array([flag(row.cell(index)) for row in rows], dtype=np.float64), None
-    mark = table.mark(index)
-    times = np.array([_time(table, row, index, mark) for row in rows])
-    return times, None if flags is None else _flags(table, rows, flags, meaning.strip())
+    times = table.numbers(index, rows)
+    for row, time in zip(rows, times, strict=True):
+        if not 0 <= time < math.inf:
+            raise table.cell_error(row, index, "is not a time, which is finite and 0 or more")
+    return np.array(times), None if flags is None else _flags(table, rows, flags, meaning.strip())
+
+
+def _measurements(table: Table) -> list[int]:
+    """The columns that hold numbers, but for those that only number the rows."""
+    names = list(map(folded, table.names))
+    columns = sorted({i for r in table.rows for i, cell in enumerate(r.cells) if is_number(cell)})
+    named = [i for i in columns if not _INDEX.fullmatch(names[i])]
+    if named[:1] == [0] and not names[0] and any(names):
+        named = named[1:]
+    if len(named) > 1 and not TIME.fullmatch(names[named[0]]):
+        return named[counts_rows(table.rows, named[0]) :]
+    return named or columns
 
 
 def _only(table: Table, measured: list[int]) -> int:
@@ -128,42 +146,9 @@ def _only(table: Table, measured: list[int]) -> int:
     return measured[0] if measured else 0
 
 
-def _selected(table: Table, wanted: Mapping[int, object]) -> list[Row]:
-    rows = list(table.rows)
-    for index, value in wanted.items():
-        label, mark = table.label(index), table.mark(index)
-        for row in rows:
-            if not row.cell(index):
-                raise table.error(row, f"{label!r} is empty, so the row's group is unknown")
-        present = dict.fromkeys(row.cell(index) for row in rows)
-        matching = {cell for cell in present if same(cell, value, mark)}
-        if not matching:
-            raise ModelError(
-                f"no row of {table.source} has {label} = {value}, only {', '.join(present):.400}"
-            )
-        rows = [row for row in rows if row.cell(index) in matching]
-    return rows
-
-
 def _is_padding(row: Row, longer: list[int], flags: int | None) -> bool:
     flagged = flags is not None and not is_missing(row.cell(flags))
     return not flagged and any(is_number(row.cell(i)) for i in longer)
-
-
-def _time(table: Table, row: Row, index: int, mark: str) -> float:
-    cell = row.cell(index)
-    time = number(cell, mark)
-    if time is not None and 0 <= time < math.inf:
-        return time
-    if is_missing(cell):
-        cause = "is missing; fill it in, or pass over such cells with skip_missing"
-    elif time is not None:
-        cause = "is not a time, which is finite and 0 or more"
-    elif is_number(cell):
-        cause = f"does not have the decimal mark {mark!r} of the other values"
-    else:
-        cause = "is not a number; correct it, or put # first on the line"
-    raise table.error(row, f"{cell!r:.80} in {table.label(index)!r} {cause}")
 
 
 def _flags(table: Table, rows: list[Row], index: int, meaning: str) -> Bools:
@@ -177,15 +162,11 @@ def _flags(table: Table, rows: list[Row], index: int, meaning: str) -> Bools:
         )
         for row, cell, yes in zip(rows, cells, chosen, strict=True):
             if not yes and (is_missing(cell) or folded(cell) != kinds[0]):
-                raise table.error(
-                    row, f"{cell!r} in {label!r} is not {meaning!r} or one other flag"
-                )
+                raise table.cell_error(row, index, f"is not {meaning!r} or one other flag")
         return np.array(chosen)
     if folded(label) in _EVENT_NAMES and not any("censored" in cell.lower() for cell in cells):
         raise ModelError(f"{label!r} in {table.source} may mark events, not censoring; {advice}")
     for row, cell in zip(rows, cells, strict=True):
         if flag(cell) is None:
-            raise table.error(
-                row, f"{cell!r} in {label!r} is not 1, 0, yes or no; mend it, or {advice}"
-            )
+            raise table.cell_error(row, index, f"is not 1, 0, yes or no; mend it, or {advice}")
     return np.array([flag(cell) for cell in cells])

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mesolve as ms
+from mesolve._files.table import read_table
 from mesolve._files.text import read_text
 from mesolve._files.times import read_observations
 
@@ -88,6 +89,8 @@ def test_layouts(file, text, column):
         ("7,9\n1,12.5\n1,40\n1,1335\n", {"column": "9", "header": 1}),
         ("a,b\n12.5,1\n40,2\n1335,3\n,4\nNA,5\n", {"column": "a"}),
         ("a,b\n1,12.5\n2,40\n3,1335\n4\n5\n9\n", {"column": "b"}),
+        ("a;b\n12,5;0,5\n40;1\n1.335;1\n", {"column": "a"}),
+        ("wt\nstrain,wt\nwt,12.5\nwt,40\nmut,1335\n", {"column": "wt"}),
         ("a\n12.5\nNaN\n40\n1335\n", {"skip_missing": True}),
         (TIDY, {"column": "time", "where": {"Strain": "wt", "dose": 7}}),
     ],
@@ -133,6 +136,8 @@ def test_another_code_page(file):
         ("time\n1,5\n2,5\n3,5\n", {}, "line 2: the comma"),
         ("time\n1,335\n40\n", {}, "line 2: the comma"),
         ("a;b\n1.335;1\n", {"column": "a"}, "line 2: '1.335' may be"),
+        ("a;b\n1.234;1\n12.125;1\n0,5;1\n", {"column": "a"}, "line 2: '1.234' may be"),
+        ("a\tb\n1.234\t0,5\n12.125\t1\n", {"column": "a"}, "line 2: '1.234' may be"),
         ("a;b\n1,5;1\n2.5;1\n", {"column": "a"}, "line 3: '2.5' .* decimal mark"),
         ('a,b\n"x,1\ny,2\n', {}, "line 2: a quotation mark"),
         ("a,b\n5,6\n", {}, "choose one: 'a', 'b'"),
@@ -239,3 +244,46 @@ def test_a_formula_that_was_never_calculated_is_not_dropped(tmp_path):
     book.save(tmp_path / "t.xlsx")
     with pytest.raises(ms.ModelError, match="line 4"):
         ms.read_times(tmp_path / "t.xlsx")
+
+
+@pytest.mark.parametrize("decimal", [None, ","])
+def test_a_workbooks_numbers_stay_numbers(workbook, decimal):
+    path = workbook(data=[["time"], [1.234], [12.125], ["0,5"]])
+    assert ms.read_times(path, decimal=decimal).tolist() == [1.234, 12.125, 0.5]
+
+
+def test_a_workbooks_numbers_say_nothing_of_its_text(workbook):
+    with pytest.raises(ms.ModelError, match="line 4: '1,234' may be"):
+        ms.read_times(workbook(data=[["time"], [0.5], [1335.5], ["1,234"]]))
+
+
+def test_a_columns_numbers_need_not_be_times(file):
+    table = read_table(file("# counts\ndose;n\n0,5;3\n1;7\n\n0,5;-2\n"))
+    rows = table.where({table.find("dose"): 0.5})
+    assert [row.line for row in rows] == [3, 6]
+    assert table.numbers(table.find("n"), rows) == [3, -2]
+
+
+def test_formatting_counts_for_nothing_and_a_far_value_for_its_whole_row(tmp_path, monkeypatch):
+    monkeypatch.setattr("mesolve._files.rows.MAX_CELLS", 1000)
+    book, path = openpyxl.Workbook(), tmp_path / "t.xlsx"
+    for line, time in zip([1, 2, 1_000_000], TIMES, strict=True):
+        book.active.cell(line, 1, time)
+        book.active.cell(line, 16384).number_format = "0.0"
+    book.save(path)
+    assert ms.read_times(path).tolist() == TIMES
+    book.active["XFD1"] = "note"
+    book.save(path)
+    with pytest.raises(ms.ModelError, match="over 1,000 cells"):
+        ms.read_times(path)
+
+
+def test_size_limits(file, workbook, monkeypatch):
+    monkeypatch.setattr("mesolve._files.rows.MAX_CELLS", 1000)
+    monkeypatch.setattr("mesolve._files.text.MAX_BYTES", 10_000)
+    with pytest.raises(ms.ModelError, match="over 1,000 cells"):
+        ms.read_times(file("1,2\n" * 501))
+    with pytest.raises(ms.ModelError, match=r"is over 0\.01 MB"):
+        ms.read_times(file("1" * 10_001))
+    with pytest.raises(ms.ModelError, match="once unpacked, is over"):
+        ms.read_times(workbook(data=[[1]]))
