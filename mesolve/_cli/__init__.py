@@ -45,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
+            warnings.simplefilter("ignore", DeprecationWarning)  # some are UserWarnings as well
             warnings.showwarning = show_warning
             sys.exit(command.main(arguments, "mesolve", standalone_mode=False) or 0)
     except click.exceptions.NoArgsIsHelpError as error:
