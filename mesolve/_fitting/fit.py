@@ -29,7 +29,6 @@ _ORDERS = 6
 _RESTARTS = 5
 
 
-@one_blas_thread()
 def fit(
     model: BaseModel,
     times: ArrayLike,
@@ -87,7 +86,7 @@ def fit(
     start = np.array([_start(p, process.parameters.get(p.name), observations) for p in parameters])
     objective = Objective(model, until, parameters, observations, budget, start)
 
-    with progress("fitting, trials") as advance:
+    with one_blas_thread(), progress("fitting, trials") as advance:
 
         def counted(point: Floats) -> float:
             advance(1)
@@ -102,7 +101,7 @@ def fit(
 
     result = Fit(objective, Profiles(dataclasses.replace(search, function=objective), best), errors)
     if result.warning:
-        warnings.warn(result.warning, stacklevel=3)
+        warnings.warn(result.warning, stacklevel=2)
     return result
 
 

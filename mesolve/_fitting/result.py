@@ -84,7 +84,6 @@ class Fit(Result):
             return ""
         return f"{doubt}. A trial failed: {failure}" if failure else doubt
 
-    @one_blas_thread()
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood confidence interval of a parameter.
 
@@ -100,7 +99,8 @@ class Fit(Result):
         if not self.converged:
             return parameter.low, parameter.high
         try:
-            low, high = (self._profiles.end(index, side, z, 1e-4 * z)[0] for side in (-1, 1))
+            with one_blas_thread():
+                low, high = (self._profiles.end(index, side, z, 1e-4 * z)[0] for side in (-1, 1))
         except BetterPoint as better:
             raise AccuracyError(
                 f"the likelihood has a higher peak near {self._objective.values(better.point)}; "
