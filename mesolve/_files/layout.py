@@ -59,7 +59,7 @@ def _named(rows: list[Row], top: list[Row], name: str | None) -> Row | None:
     """The first row with the name, unless that is a title directly above another."""
     for row, below in pairwise([*rows, Row(0, [])] if name else []):
         may_have_numbers = row.line <= top[-1].line and not is_value(name or "")
-        title = holds(below, name) and _words(below) >= _words(row)
+        title = holds(below, name) and _words(below) >= max(_words(row), 1)
         if holds(row, name) and not title and (may_have_numbers or not row.has_number):
             return row
     return None
@@ -90,7 +90,10 @@ def _words(row: Row) -> int:
 
 
 def _outranks(head: Row, row: Row) -> bool:
-    return len(row.cells) <= len(head.cells) and _names_times(head) > _names_times(row)
+    """Whether the row is more likely to hold a bad value than to name the columns."""
+    spoilt = len(row.cells) == len(head.cells) == _words(head) and any(map(is_value, row.cells))
+    untimed = len(row.cells) <= len(head.cells) and _names_times(head)
+    return (spoilt or untimed) and not _names_times(row)
 
 
 def _names_times(row: Row) -> bool:

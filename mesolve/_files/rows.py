@@ -55,10 +55,10 @@ def text_rows(text: str, source: str, decimal: str | None) -> tuple[list[Row], s
     else:
         separator = _separator([s for s in lines if not _COMMENT.match(s)][:_SAMPLE], decimal)
     rows, numbered = [], enumerate(lines, 1)
-    quoted = re.compile(f'(^|[{re.escape(separator or ",")}]) *"')
+    quoted = re.compile(f'(?:^|[{re.escape(separator or ",")}]) *"(?:[^"]|"")*+("?)')
     for first, record in numbered:
-        # A quoted cell may hold newlines.
-        while record.count('"') % 2 and quoted.search(record) and not _COMMENT.match(record):
+        # A quoted cell may hold newlines; its closing mark is then still to come.
+        while '"' in record and "" in quoted.findall(record) and not _COMMENT.match(record):
             last, more = next(numbered, (0, ""))
             if not first < last <= first + 51:
                 raise ModelError(f"{source}, line {first}: a quotation mark is never closed")

@@ -74,16 +74,19 @@ def _sheet(sheets: dict[str, list[Row]], sheet: str | None, name: str | None, so
 
 def _has_decimal_commas(source: str, names: list[str], body: list[Row]) -> bool:
     """Whether lines such as 12,5 are one column and not two."""
-    if len(names) > 1 or any(number(",".join(r.cells), ",") is None for r in body if r.has_number):
-        return False
     parted = [row for row in body if len(row.cells) > 1]
+    if len(names) > 1 or not parted:
+        return False
+    spaced = names and all(re.match(r"\d+ ", row.cells[1]) for row in parted)  # as in 12,5 wt
+    if not spaced and any(number(",".join(r.cells), ",") is None for r in body if r.has_number):
+        return False
     thousands = all(len(row.cells[1]) == 3 for row in parted)
-    if parted and (not names or thousands or (parted == body and counts_rows(body, 0))):
+    if spaced or thousands or not names or (parted == body and counts_rows(body, 0)):
         raise ModelError(
             f"{source}, line {parted[0].line}: the comma in {','.join(parted[0].cells)!r} may be "
             "a decimal mark, or part two columns; give decimal as ',' or '.'"
         )
-    return bool(parted)
+    return True
 
 
 def _check_rows(table: Table, width: int, separator: str) -> None:

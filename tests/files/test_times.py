@@ -64,6 +64,7 @@ NAMED = {
     "declared separator": "sep=;\ncell;time\na;12.5\nb;40\nc;1335\n",
     "one column of decimal commas": "time\n12,5\n40\n1335\n",
     "quotes": 'note,time\n"two\nlines","12.5"\n5" dish,40\n"a ""b""","1,335.0"\n',
+    "inches": 'time,note\n"12.5",5" dish\n"40",5" dish\n1335,\n',
     "old newlines": "time\r12.5\r40\r\r\n1335\r\n\x1a",
 }
 
@@ -120,6 +121,8 @@ def test_another_code_page(file):
         ("time\n1\nabc\n2\n", {}, "line 3: 'abc' .* not a number"),
         ("time\nlost\n2\n", {}, "line 2: 'lost'"),
         ("wt\n>600\n2\n", {}, "line 2: '>600'"),
+        ("strain,x\nwt,#DIV/0!\nmut,183\n", {}, "line 2: '#DIV/0!'"),
+        ("x cell\n3,2 a\n8,05 b\n", {}, "line 2: the comma"),
         ("NaN\n1\n2\n", {}, "line 1: 'NaN' .* missing"),
         ("time\n1\n#DIV/0!\n2\n", {}, "line 3: '#DIV/0!'"),
         ("time (s)\n30 s\n2 min\n", {}, "line 2: '30 s'"),
