@@ -14,6 +14,7 @@ from mesolve._fitting.observations import Observations
 from mesolve._fitting.profile import BetterPoint, Profiles
 from mesolve._fitting.result import Fit
 from mesolve._fitting.search import Quadratic, Search, slide
+from mesolve._linalg.blas import one_blas_thread
 from mesolve._models.polymer import RateFields
 from mesolve._models.process import BaseModel, process_of
 from mesolve._support.arrays import Bools, Floats
@@ -85,7 +86,7 @@ def fit(
     start = np.array([_start(p, process.parameters.get(p.name), observations) for p in parameters])
     objective = Objective(model, until, parameters, observations, budget, start)
 
-    with progress("fitting, trials") as advance:
+    with one_blas_thread(), progress("fitting, trials") as advance:
 
         def counted(point: Floats) -> float:
             advance(1)

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from mesolve._fitting.objective import Objective
 from mesolve._fitting.profile import BetterPoint, Profiles
+from mesolve._linalg.blas import one_blas_thread
 from mesolve._results import plots
 from mesolve._results.result import Result
 from mesolve._support.checks import finite, known
@@ -98,7 +99,8 @@ class Fit(Result):
         if not self.converged:
             return parameter.low, parameter.high
         try:
-            low, high = (self._profiles.end(index, side, z, 1e-4 * z)[0] for side in (-1, 1))
+            with one_blas_thread():
+                low, high = (self._profiles.end(index, side, z, 1e-4 * z)[0] for side in (-1, 1))
         except BetterPoint as better:
             raise AccuracyError(
                 f"the likelihood has a higher peak near {self._objective.values(better.point)}; "

@@ -174,8 +174,8 @@ class MatrixModel(Model):
             or self.start["state"] >= size
         ):
             raise ModelError(
-                f"a matrix model has no jumps or events, and starts in a state from 0 to {size - 1}, "
-                f"not at {self.start}"
+                f"a matrix model has no jumps or events, and starts in a state from 0 to "
+                f"{size - 1}, not at {self.start}"
             )
 
     @cached_property

@@ -67,7 +67,7 @@ def _move(after: Floats, x: Floats) -> bool:
 @inline
 def _triggered(triggers: Triggers | None, timed: Ints, before: Floats, x: Floats) -> bool:
     """Fire the events that are due. If one is at fault, go back to the state ``before``."""
-    if triggers is not None:
+    if triggers is not None:  # noqa: SIM102  # numba drops only a test that stands alone
         if fire_events(triggers, timed, x, holding(triggers, before)) != SETTLED:
             copy(before, x, len(x))
             return False

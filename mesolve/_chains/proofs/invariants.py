@@ -96,7 +96,7 @@ def find_invariants(
 
 
 def closure(process: Process, low: Floats, high: Floats) -> tuple[Floats, Floats, Bools]:
-    """A box that holds all that a box leads to, and the moves that may be made. Many at once too."""
+    """A box that holds all that a box leads to, and the moves that may be made; or many boxes."""
     while True:
         box, before = box_of(process, low, high), (low, high)
         active = [np.broadcast_to(possible(j.rate, box), low.shape[:-1]) for j in process.moves]

@@ -131,7 +131,7 @@ def find_recurrence(region: Region) -> Recurrence | None:
 
 
 def _nearer(function: WeightedSum, samples: Floats, margin: float) -> Floats:
-    """Jumps that grow with the counts would leave no tilt far out, and need none so gentle there."""
+    """Far out, jumps that grow with the counts would ask for a needlessly gentle tilt."""
     if not function.varies.any():
         return samples
     states = grid(function.region)[0]

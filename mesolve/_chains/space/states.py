@@ -114,7 +114,7 @@ class StateSpace:
         return self.store.states[ids, self._width] if self.phases else np.zeros(len(ids), np.int8)
 
     def _under_way(self, ids: Ids) -> Iterator[tuple[Bools, Jump, Box]]:
-        """The vanishing ones by phase: their places, what is left of their jump, and their values."""
+        """The vanishing ones by phase: their places, the rest of their jump, and their values."""
         phases = self.phase(ids)
         for phase, rest in enumerate(self.phases.rest if self.phases else ()):
             if phase and (chosen := phases == phase).any():

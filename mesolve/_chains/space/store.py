@@ -100,7 +100,7 @@ def _rehash(store: Store) -> None:
 
 @inline
 def identify(store: Store, stops: Routine, state: Ints) -> int:
-    """The number of a state, which is entered if it is new. ``stops`` has the target and the end."""
+    """The number of a state, which is entered if it is new. ``stops`` has the target and end."""
     slot = _slot(store.table, store.states, state)
     if store.table[slot] < 0:
         new = store.table[slot] = store.counters[STATES]
