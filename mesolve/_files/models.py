@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mesolve._files import sbml
 from mesolve._files.text import FilePath, read_text
 from mesolve._models.model import Model
 from mesolve._models.polymer import Polymer, TwoSpeciesPolymer
@@ -24,10 +25,11 @@ _TUNING = ("total", "polymerized")
 
 
 def load(path: FilePath) -> AnyModel:
-    r"""Read a model from a TOML file.
+    r"""Read a model from a file in TOML, SBML or Antimony.
 
-    The file has ``format = 1``, a ``kind`` ("model", "polymer", "two-species", "pool" or
-    "matrix"), and that model's fields as keys.
+    A TOML file has ``format = 1``, a ``kind`` ("model", "polymer", "two-species", "pool" or
+    "matrix"), and that model's fields as keys. SBML and Antimony give a `Model`, and need the
+    extra ``sbml``.
 
     Examples
     --------
@@ -40,6 +42,8 @@ def load(path: FilePath) -> AnyModel:
     """
     text = read_text(path)
     try:
+        if language := sbml.language(path, text):
+            return sbml.read(text, language)
         fields = tomllib.loads(text)
         if "format" not in fields:
             raise ModelError(f"the key 'format' is missing; begin the file with format = {FORMAT}")
