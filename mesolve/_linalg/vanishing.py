@@ -7,6 +7,7 @@ rounding. GTH elimination needs no more than that. Steps in time instead drain t
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from mesolve._linalg.graph import Indices, arrays, classes, row_sums
@@ -108,7 +109,7 @@ def _follow(
     places: Ints,
     pending: Ints,
     flows: Floats,
-    out: tuple[Floats, Indices, Ints],
+    out: tuple[Floats, NDArray[np.int32], Ints],
 ) -> None:
     (starts, ends, rates), count = rows, 0
     for source in range(len(places)):

@@ -77,8 +77,8 @@ def _landings(process: Process, jump: Jump, given: Mapping[str, float], where: s
         high = np.rint(evaluated(draw.high))[:, None] if draw.high else np.ceil(mean) * 700
         if draw.law == "binomial":
             low, high = high * (mean >= high), high * (mean > 0)
-        steps = np.arange(each)
-        tried = np.hstack([low + steps, low + (high - low) * steps // each, high - steps])
+        counts = np.arange(each)
+        tried = np.hstack([low + counts, low + (high - low) * counts // each, high - counts])
         values = {name: np.repeat(column, 3 * each) for name, column in values.items()}
         values[draw.name], count = tried.clip(low, high).ravel(), tried.size
     after = np.empty((count, len(jump.change)))

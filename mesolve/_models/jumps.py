@@ -35,7 +35,7 @@ class Jump:
 
     @property
     def names(self) -> frozenset[str]:
-        return self.rate.names.union(*(part.names for part in (*self.sizes, *self.draws)))
+        return self.rate.names.union(*(s.names for s in self.sizes), *(d.names for d in self.draws))
 
     @cached_property
     def varies(self) -> Bools:

@@ -93,7 +93,7 @@ def jump_of(
     rate, draws = parse(source, names, f"the rate of {what}"), list[Draw]()
     if rate.names <= parameters.keys():
         non_negative(f"the rate of {label}", float(rate.evaluate(parameters)))
-    for name, text in dict(*third).items():
+    for name, text in third[0].items() if third else ():
         if name in names:
             raise ModelError(f"the draw {name!r} of {what} is also a variable or a parameter")
         draw = parse_draw(name, text, names, f"the draw {name} of {what}")
@@ -107,7 +107,7 @@ def jump_of(
             steps[i] = round(float(size.evaluate(parameters)))
         else:
             sizes[i] = size
-    read = frozenset[str]().union(*(part.names for part in (*sizes, *draws)))
+    read = ZERO.names.union(*(size.names for size in sizes), *(draw.names for draw in draws))
     for name in (draw.name for draw in draws if draw.name not in read):
         raise ModelError(f"no change of {what} uses its draw {name!r}")
     return Jump(tuple(steps), rate, label, tuple(sizes) * (set(sizes) != {ZERO}), tuple(draws))

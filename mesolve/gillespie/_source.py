@@ -90,7 +90,7 @@ def _sized(process: Process, constants: list[float]) -> str:
             a, b = body.value(draw.args[0]), body.value(draw.args[-1])
             body.lines.append(f"k{i} = drawn(rng, {draw.code}, {a}, {b})")
             body.names[draw.name] = f"k{i}"
-        for i in np.flatnonzero(jump.varies):
+        for i in np.flatnonzero(jump.varies).tolist():
             body.lines.append(f"after[{i}] += as_count({body.value(jump.sizes[i])})")
         whole.lines += [f"if {own}:", *(f"    {line}" for line in body.lines)] * bool(jump.sizes)
     whole.lines.append("return _move(after, x)")

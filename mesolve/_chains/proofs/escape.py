@@ -59,7 +59,7 @@ class Escape:
 
         def claim(mode: int, cell: Cell) -> bool:
             rises = self.function.factors(0.0, mode, cell, -1) < 0
-            return region.at_most_zero(-1.0 * rises, constant(TINY), cell)
+            return region.at_most_zero(np.where(rises, -1.0, 0.0), constant(TINY), cell)
 
         return region.proves(claim)
 

@@ -7,7 +7,7 @@ and a jump that cannot be made is left out.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -108,7 +108,7 @@ def stepped_rules(
 
 
 @inline
-def expand_fixed(store: Store, stops: Routine, rules: Fixed, strict: bool, source: int) -> bool:
+def expand_fixed(store: Store, stops: Routine, rules: Fixed, strict: bool, source: Any) -> bool:
     (_, values, results, _), after, (count, width) = rules.jumps, rules.after, rules.changes.shape
     for v in range(width):
         values[v] = store.states[source, v]
@@ -147,7 +147,7 @@ def expand_fixed(store: Store, stops: Routine, rules: Fixed, strict: bool, sourc
 
 
 @borrowing
-def expand_stepped(store: Store, stops: Routine, rules: Stepped, strict: bool, source: int) -> bool:
+def expand_stepped(store: Store, stops: Routine, rules: Stepped, strict: bool, source: Any) -> bool:
     (_, values, results, _), width = rules.routine, rules.width
     for v in range(len(rules.after)):
         values[v] = store.states[source, v]

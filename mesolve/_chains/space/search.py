@@ -1,7 +1,7 @@
 """The search along the jumps, for the states that are near, or that are guessed to matter."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def spread(
             return FULL
         if work > CHUNK // 16:
             return PAUSED
-        counters[HEAD], work = here + 1, work + 1 + np.int64(last - first)
+        counters[HEAD], work = here + 1, work + 1 + int(last - first)
         if here < queue.kept or store.status[source] != EXPANDED:
             continue
         if stepped is not None:
@@ -108,8 +108,8 @@ def spread(
 def _guess(
     store: Store,
     queue: Queue,
-    places: tuple[int, int],
-    source: int,
+    places: tuple[Any, Any],
+    source: Any,
     edge: int,
     vanishing: bool,
     share: float,

@@ -89,7 +89,7 @@ class StateSpace:
         exists = self.exists or [ONE] * len(process.jumps)
         self._rules = (
             None if phases else fixed_rules(process, exists, time),
-            phases and stepped_rules(process, phases, self.target, exists, time),
+            stepped_rules(process, phases, self.target, exists, time) if phases else None,
             self.exists is None,
         )
         status = self.store.status[: len(self)]
@@ -123,7 +123,8 @@ class StateSpace:
 
     def landings(self, ids: Ids) -> tuple[Floats, Floats]:
         """Boxes that hold each state, or where it leads if it is vanishing."""
-        low, high, names = self.states(ids) * 1.0, self.states(ids) * 1.0, self.process.variables
+        low = self.states(ids).astype(np.float64)
+        high, names = low.copy(), self.process.variables
         for chosen, rest, box in self._under_way(ids):
             after = rest.reach(box, names)
             for i, name in enumerate(names):

@@ -163,7 +163,7 @@ class _Runs(Ladder):
         if self.process.events and len(states):
             states = after_events(self.process, states, self._events.get(time), starting=starting)
             _, firsts, places = np.unique(keys(states), return_index=True, return_inverse=True)
-            states, weights = states[firsts], np.bincount(places, weights)
+            states, weights = states[firsts], np.bincount(places, weights).astype(float)
         ended = self.process.meets(self.process.until, states)
         left = Outcome.of(weights[~ended], weights[ended])
         alive = now.log_alive + left.log_alive

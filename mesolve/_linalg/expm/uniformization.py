@@ -43,7 +43,7 @@ class Uniformized:
         rate: float = 0.0,
     ) -> None:
         self._out = row_sums(rates) + sinks @ np.ones(sinks.shape[1])
-        self._drain = passing and passing.drain
+        self._drain = passing.drain if passing else None
         if passing:
             (rates, sinks), self._out[passing.chosen] = passing.tangible(rates, sinks), 0.0
         self.rates, self.sinks = rates, sinks

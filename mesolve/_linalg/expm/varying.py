@@ -44,7 +44,7 @@ class Expansion:
     def __init__(self, parts: Sequence[Generator], passing: Vanishing | None) -> None:
         size, count = parts[0][1].shape
         self.outs = np.array([row_sums(rates) + sinks.sum(axis=1) for rates, sinks in parts])
-        self._drain, gap = passing and passing.drain, stride(size) - size
+        self._drain, gap = passing.drain if passing else None, stride(size) - size
         if passing:
             self.outs[:, passing.chosen], parts = 0.0, [passing.tangible(*part) for part in parts]
         blocks = [
