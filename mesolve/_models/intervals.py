@@ -104,6 +104,10 @@ def _corners(op: str, a: Interval, b: Interval | None = None) -> Interval:
     values = [1.0 * OPERATIONS[op](*corner) for corner in corners]
     if op == "*":  # an infinite end stands for values that are finite, however large
         values = [np.where(np.isnan(value), 0.0, value) for value in values]
+    if op == "//":
+        values = [
+            np.where(np.isinf(c[0]), np.divide(*c), v) for c, v in zip(corners, values, strict=True)
+        ]
     # Where infinite ends cancel, the other corners span all that can come of it.
     least, most = (np.fmin, np.fmax) if op in ("+", "-", "/") else (np.minimum, np.maximum)
     low, high = reduce(least, values), reduce(most, values)

@@ -30,13 +30,13 @@ def outcomes(draws, names):
             yield filled, chance * chances[k]
 
 
-def jumps(model, state):
+def jumps(model, state, until):
     names = {**model.parameters, **dict(zip(model.variables, state, strict=True))}
     for change, rate, *draws in model.jumps:
         if rate := value(rate, names):
             for filled, chance in outcomes(list(dict(*draws).items()), names):
                 after = {n: names[n] + value(change.get(n, 0), filled) for n in model.variables}
-                for condition, values in model.events:
+                for condition, values in () if value(until, after) else model.events:
                     if value(condition, after) and not value(condition, names):
                         after |= {name: value(new, after) for name, new in values.items()}
                 yield tuple(after.values()), rate * chance
@@ -51,7 +51,7 @@ def generator(model, most, until="False"):
     places = {states[0]: 0}
     for row, state in enumerate(states):
         stops.append(0.0)
-        for after, rate in jumps(model, state):
+        for after, rate in jumps(model, state, until):
             entries.append((row, row, -rate))
             if value(until, dict(zip(model.variables, after, strict=True))):
                 stops[-1] += rate
@@ -106,9 +106,7 @@ KINDS = {
     "collapse": (model(BIRTH, ({"x": "-x"}, 2)), 70),
     "halving": (model(BIRTH, ({"x": "-(x // 2)"}, 2)), 80),
     "with a fixed change": (
-        model(
-            ({"y": 1, "x": "k"}, "1 - y", {"k": "geometric(1 - y)"}), SWITCH[1], DECAY, x=0, y=0
-        ),
+        model(({"y": 1, "x": "k"}, "1 - y", {"k": "geometric(1 - y)"}), SWITCH[1], DECAY, x=0, y=0),
         55,
     ),
     "two draws, apart": (

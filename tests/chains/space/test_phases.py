@@ -19,7 +19,9 @@ def bursts(rate, size, law="geometric"):
 def test_every_question_agrees_with_enumeration(kind):
     system, most = KINDS[kind]
     states, matrix, _ = generator(system, most)
-    steady = linalg.solve(np.column_stack([np.ones(len(states)), matrix[:, 1:]]).T, np.eye(len(states))[0])
+    steady = linalg.solve(
+        np.column_stack([np.ones(len(states)), matrix[:, 1:]]).T, np.eye(len(states))[0]
+    )
     found = ms.steady_state(system)
     assert distance(found, states, steady) < 1e-10
     assert found.certified
