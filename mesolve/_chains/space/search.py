@@ -14,6 +14,7 @@ from mesolve._support.arrays import Floats, Ints
 DONE, PAUSED, FULL = range(3)  # why the search returned
 BINS = 256
 _MOST_GAIN = 2.0  # in one step back towards likely states
+_LONG = 8  # steps back to the seed; over fewer, that gain cannot run away
 
 
 class Queue(NamedTuple):
@@ -148,7 +149,10 @@ def _guess(
             ratio = min(ratio, 2 / (haste + math.sqrt(haste**2 + 4 * behind / ahead)))
             ratio = min(ratio, rate * horizon) if ahead else 0.0
         if ratio > 1:  # which makes up for earlier steps the other way
-            shares[v] = min(shares[v] * min(ratio, _MOST_GAIN), 1.0)
+            away = (states[source, v] - states[seed, v]) / -step
+            # Many short steps undo a long jump, each by no more than its part.
+            most = shares[v] ** (1 - 1 / away) if away > _LONG and shares[v] < 1 else 1.0
+            shares[v] = min(shares[v] * min(ratio, _MOST_GAIN), most)
         elif ratio < least:  # a jump that moves several variables is one event
             worst, least = v, ratio
     shares[0] *= share
