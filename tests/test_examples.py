@@ -55,3 +55,19 @@ def test_the_written_polymer_agrees_with_the_built_in_one():
     assert_allclose(*(law.marginal("length")[:150] for law in steady), rtol=0, atol=1e-11)
     assert_allclose(*(ms.first_passage(model).logpdf(times) for model in models), rtol=1e-9)
     assert_allclose(*(ms.evolve(model, times).std("length") for model in models), rtol=1e-8)
+
+
+def test_bursts_are_negative_binomial_and_stay_so_as_they_decay():
+    example = run("bursts")
+    assert_allclose([example.steady.mean("mrna"), example.fano], [60, 41], rtol=1e-9)
+    empty = [cells.probability("mrna == 0") for cells in example.treated]
+    assert_allclose(empty, (1 + 40 * np.exp([-1, -3])) ** -1.5, rtol=1e-8)
+
+
+def test_severing_gives_a_peaked_length():
+    example = run("severing")
+    longer = np.cumprod(np.append(1, 100 / (100 + 0.01 * np.arange(1, 500))))
+    assert_allclose(example.steady.marginal("length")[1:500], -np.diff(longer), rtol=1e-9)
+    assert_allclose(example.steady.mean("length"), 125.66579446, rtol=1e-10)
+    assert example.commonest in (100, 101)
+    assert_allclose(example.slower.mean("length"), math.sqrt(math.pi / 2 * 1e6), rtol=1e-3)

@@ -158,7 +158,8 @@ def _parameters(
     if isinstance(model, RateFields):
         choices = [field.name for field in dataclasses.fields(model) if field.name != "nucleus"]
     else:
-        choices = [n for n in process.parameters if any(n in j.rate.names for j in process.jumps)]
+        read = [j.rate.names.union(*(draw.names for draw in j.draws)) for j in process.jumps]
+        choices = [name for name in process.parameters if any(name in names for names in read)]
     names = [free] if isinstance(free, str) else list(free) if np.iterable(free) else []
     if not names or any(names.count(name) > 1 for name in names):
         raise ModelError(f"free must name each parameter to fit once, from {choices}, not {free!r}")
@@ -170,8 +171,8 @@ def _parameters(
     for name in names:
         if name in process.parameters and name not in choices:
             raise ModelError(
-                f"{name} is in no rate, so it cannot be fitted; fit the others at each of its "
-                "values, and compare their AIC"
+                f"{name} is in no rate or draw, so it cannot be fitted; fit the others at each of "
+                "its values, and compare their AIC"
             )
         known("parameter", name, choices, "free")
         usual = (-math.inf if process.parameters.get(name, 0) < 0 else 0, math.inf)

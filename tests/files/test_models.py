@@ -85,3 +85,24 @@ def test_a_malformed_file_names_the_key_or_line(load, old, new, message):
 def test_malformed_entries(load, entries):
     with pytest.raises(ms.ModelError, match="entries"):
         load(f"format = 1\nentries = {entries}")
+
+
+def test_draws_events_and_observables(load):
+    text = """
+    format = 1
+    start = { n = 0 }
+    observables = { twice = "2 * n" }
+    [[jumps]]
+    change = { n = "k" }
+    rate = 2
+    draws = { k = "geometric(3)" }
+    [[events]]
+    when = "t >= 1"
+    set = { n = "n + 10" }
+    at_start = false
+    """
+    model = load(text)
+    assert model.events == (("t >= 1", {"n": "n + 10"}, False),)
+    assert ms.evolve(model, [1]).mean("twice")[0] == pytest.approx(2 * (2 * 3 + 10), rel=1e-9)
+    with pytest.raises(ms.ModelError, match="event 1 needs 'set'"):
+        load(text.replace("set = ", "# "))

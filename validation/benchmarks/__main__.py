@@ -4,6 +4,7 @@ import argparse
 import os
 import platform
 import re
+import textwrap
 from importlib import import_module, metadata
 from pathlib import Path
 
@@ -12,11 +13,13 @@ from validation.benchmarks.measure import Row
 TOPICS = {
     "polymer": "The polymer",
     "general": "Any model",
+    "sizes": "Jumps of random size",
     "networks": "Standard networks",
     "pool": "Two sites",
     "sampling": "Sampling",
     "fitting": "Fitting",
 }
+VERDICTS = {None: "", True: "met", False: "**missed**"}
 PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
 INTRODUCTION = """# Performance
 
@@ -24,15 +27,17 @@ This page is written by one command, which needs Linux and about 10 GB:
 
     pip install ".[benchmark,cholmod]" && python -m validation.benchmarks
 
+Each table has a row for each comparison. The notes under it give the times, errors and targets.
+
 Each piece of work runs in a new process, one after another, with imports and compilation left out.
 Short work is timed as the best of a few repeats. Memory is the peak resident size above that of the
 warmed-up process. Peers get their matrix ready-made and their box chosen for them; mesolve's time
 includes both. On the standard networks SciPy builds its own matrix, and all have one core.
 Errors are measured: unless a row says otherwise, as the summed absolute difference from a far
 tighter solution. Rows without a target show another peer, or one at its best setting.
-A box that is given in the Work column may hold the law less well than mesolve does, which favours
-the peer. The models are in `validation/benchmarks/`, a file for each section. On a shared virtual
-machine, ratios move by a third or more from run to run.
+A box that is given in the Work column may hold the distribution less well than mesolve does, which
+favours the peer. The models are in `validation/benchmarks/`, a file for each section. On a shared
+virtual machine, ratios move by a third or more from run to run.
 """
 
 
@@ -49,9 +54,33 @@ def hardware() -> str:
 
 
 def line(row: Row) -> str:
-    verdict = {None: "", True: ": met", False: ": **missed**"}[row.met and bool(row.met)]
-    cells = row.work, row.method, row.ours, row.peer, row.accuracy, row.result, row.target + verdict
-    return f"| {' | '.join(cells)} |"
+    """All of a comparison, in sentences."""
+    ours = row.ours and f"mesolve: {row.ours}" + f" ({row.method})" * bool(row.method)
+    labelled = {"Peer": row.peer, "Error": row.accuracy, "Target": row.target}
+    parts = [ours, *(f"{label}: {text}" for label, text in labelled.items() if text)]
+    return " ".join(f"{part}." for part in parts if part)
+
+
+def section(rows: list[Row]) -> list[str]:
+    """A narrow table of the results, and under it the details of each row."""
+    table, notes = ["| | Work | Against | Result | Target |", "|---" * 5 + "|"], []
+    for number, row in enumerate(rows, 1):
+        peer = re.split(r":| on |, given|, symmetric|, the faster|, \d| with | at ", row.peer)[0]
+        cells = number, row.work, peer, row.result, VERDICTS[row.met and bool(row.met)]
+        table.append(f"| {' | '.join(map(str, cells))} |")
+        indent = " " * len(label := f"{number}. ")
+        notes.append(
+            textwrap.fill(label + line(row), 100, subsequent_indent=indent, break_on_hyphens=False)
+        )
+    return [*table, "", *notes]
+
+
+def show(row: Row) -> Row:
+    print(
+        f"{row.work}: {row.result} {VERDICTS[row.met and bool(row.met)]}\n    {line(row)}",
+        flush=True,
+    )
+    return row
 
 
 def main() -> None:
@@ -62,11 +91,8 @@ def main() -> None:
         parser.error(f"unknown topic {unknown.pop()!r}")
     lines = [INTRODUCTION, hardware()]
     for topic in chosen or TOPICS:
-        lines += ["", f"## {TOPICS[topic]}", ""]
-        lines += ["| Work | Method | mesolve | Peer | Error | Result | Target |", "|---" * 7 + "|"]
-        for row in import_module(f"validation.benchmarks.{topic}").run():
-            lines.append(line(row))
-            print(lines[-1], flush=True)
+        rows = [show(row) for row in import_module(f"validation.benchmarks.{topic}").run()]
+        lines += ["", f"## {TOPICS[topic]}", "", *section(rows)]
     if not chosen:
         PAGE.write_text("\n".join(lines) + "\n", encoding="utf-8")
 

@@ -17,7 +17,7 @@ import numpy as np
 
 import mesolve as ms
 from validation.benchmarks import general, peers
-from validation.benchmarks.__main__ import line
+from validation.benchmarks.__main__ import show
 from validation.benchmarks.measure import Measurement, Row, measure
 from validation.benchmarks.network_models import HARDER, NETWORKS, STANDARD
 from validation.benchmarks.peers import PEERS
@@ -121,7 +121,7 @@ def _compared(name: str, peer: str, other: Measurement | str, target: str = "") 
     errors = [who + _errors(name, m) for who, m in sides.items() if isinstance(m, Measurement)]
     method, result, met = "" if isinstance(mine, str) else mine.value[0].method, "", False
     if len(errors) == 2:
-        errors.append(f"the laws differ by {_distance(_law(name, mine), _law(name, other)):.0e}")
+        errors.append(f"the two differ by {_distance(_law(name, mine), _law(name, other)):.0e}")
         speed, memory = other.seconds / mine.seconds, mine.megabytes / max(other.megabytes, 1)
         result, met = f"{speed:.1f}x the speed, {memory:.2f}x the memory", speed >= 1 >= memory
     cells = work, method, str(mine), f"{peer}: {other}", "; ".join(errors), result
@@ -167,7 +167,7 @@ def _two_cores(name: str) -> Row:
     if isinstance(one, str) or isinstance(two, str):
         return Row(work, "", str(two), f"one core: {one}", "", "", target, False)
     gap, speed = _distance(_law(name, one), _law(name, two)), one.seconds / two.seconds
-    accuracy = f"the laws differ by {gap:.0e}" if gap else "identical laws"
+    accuracy = f"the two differ by {gap:.0e}" if gap else "none; the answers are identical"
     cells = work, two.value[0].method, str(two), f"one core: {one}", accuracy, f"{speed:.2f}x"
     return Row(*cells, target, speed >= 1.5 and not gap)
 
@@ -197,7 +197,7 @@ def main() -> None:
         parser.error(f"unknown name {unknown.pop()!r}")
     storm = not (options.alone or options.no_storm)
     for row in run(options.names or NAMES, scipy=not options.alone, storm=storm):
-        print(line(row), flush=True)
+        show(row)
 
 
 if __name__ == "__main__":
