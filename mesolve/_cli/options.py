@@ -22,6 +22,7 @@ FIELDS = {
     "hydrolysis": "Rate at which the rearmost cap monomer is hydrolysed.",
     "random_hydrolysis": "Rate at which each other cap monomer is.",
     "shrinkage": "Rate of shortening with no cap.  [default: ends at once]",
+    "rescue": "Rate at which a shrinking polymer gains a new cap.",
     "nucleus": "Length at birth.  [default: 2]",
     "gdp_growth": "Two species: growth with no cap.",
     "gdp_unbinding": "Two species: unbinding with no cap.",

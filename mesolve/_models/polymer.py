@@ -41,6 +41,15 @@ class RateFields:
             known("parameter", name, (field.name for field in dataclasses.fields(self)))
         return dataclasses.replace(self, **parameters)
 
+    def _beyond(self, supported: tuple[str, ...]) -> list[str]:
+        """The fields that are set, but are not among those that some method supports."""
+        others = (field for field in dataclasses.fields(self) if field.name not in supported)
+        return [field.name for field in others if getattr(self, field.name) != field.default]
+
+    def _require_only(self, supported: tuple[str, ...], who: str, instead: str) -> None:
+        if beyond := self._beyond(supported):
+            raise ModelError(f"{who} cannot take {' or '.join(beyond)}; {instead}")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Polymer(RateFields, BaseModel):
@@ -58,6 +67,8 @@ class Polymer(RateFields, BaseModel):
         The rate at which each other cap monomer is, giving (L, y) for each y from 0 to x - 2.
     shrinkage
         With no cap, the rate of (L - 1, 0), until L = 0. If None, losing the cap is the end.
+    rescue
+        With ``shrinkage`` and no cap, the rate of (L + 1, 1).
     nucleus
         The length at birth.
 
@@ -73,10 +84,22 @@ class Polymer(RateFields, BaseModel):
     hydrolysis: float = 0.0
     random_hydrolysis: float = 0.0
     shrinkage: float | None = None
+    rescue: float = 0.0
     nucleus: int = 2
+
+    # The fields that the verdict on a steady state supports, the rates first.
+    _JUDGED = (
+        *("growth", "unbinding", "hydrolysis", "random_hydrolysis", "shrinkage", "rescue"),
+        "nucleus",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.rescue and self.shrinkage is None:
+            raise ModelError(
+                f"rescue {self.rescue:g} needs shrinkage: without it a polymer ends as soon as it "
+                "loses its cap. Give shrinkage, or leave rescue out"
+            )
         rates = _parameters(self)
         fastest = max(rates[name] for name in rates if name not in ("nucleus", "shrinkage"))
         if fastest and not 1e-100 <= fastest <= 1e100:  # squares of rates must not leave the floats
@@ -97,7 +120,19 @@ class Polymer(RateFields, BaseModel):
             jumps.append(dataclasses.replace(_jump(self, (0, -1), "random_hydrolysis"), fan=fan))
         if self.shrinkage is None:
             return _lower(self, jumps, "cap == 0")
-        return _lower(self, [*jumps, _jump(self, (-1, 0), "shrinkage * (cap == 0)")], "length == 0")
+        jumps.append(_jump(self, (-1, 0), "shrinkage * (cap == 0)"))
+        if self.rescue:
+            jumps.append(_jump(self, (+1, +1), "rescue * (cap == 0)"))
+        return _lower(self, jumps, "length == 0")
+
+    @property
+    def _has_body(self) -> bool:
+        return bool(self.hydrolysis or self.random_hydrolysis)
+
+    @property
+    def _rescued(self) -> bool:
+        """Whether rescue ever acts: with no body, the length is 0 once the cap is."""
+        return bool(self.rescue) and self._has_body
 
     @property
     def _cap_loss(self) -> float:
@@ -112,13 +147,39 @@ class Polymer(RateFields, BaseModel):
         exact = self.growth in (self.unbinding, self.hydrolysis)
         return drift if exact or abs(drift) > 1.5 * math.ulp(self.growth) else 0.0
 
-    def _require_steady_state(self) -> None:
+    @property
+    def _loses_cap(self) -> bool:
+        """Whether every cap is lost in a finite mean time."""
         # Random hydrolysis ends any cap but one that is stuck at a single monomer.
-        if self._drift <= 0 and not (self.random_hydrolysis and self.growth):
+        return self._drift > 0 or bool(self.random_hydrolysis and self.growth)
+
+    @property
+    def _net_shrinkage(self) -> float:
+        """The length lost for each unit of time without a cap, less what its rescues add."""
+        if not self._rescued:
+            return self.shrinkage or math.inf
+        from mesolve._models.rescue import net_shrinkage
+
+        rates = (getattr(self, name) for name in self._JUDGED[:-1])
+        return net_shrinkage(*rates) if self._loses_cap else -math.inf
+
+    def _require_steady_state(self) -> None:
+        if self._beyond(self._JUDGED):
+            return
+        if not self._loses_cap:
             raise ModelError(
                 f"no steady state: growth {self.growth:.15g} >= unbinding {self.unbinding:.15g} + "
                 f"hydrolysis {self.hydrolysis:.15g}, so the mean lifetime is infinite. Lower "
                 "growth, or ask for the lifetime or the evolution in time"
+            )
+        if self.shrinkage and self._net_shrinkage <= 0:
+            gain = (self.shrinkage - self._net_shrinkage) / self.rescue
+            raise ModelError(
+                f"no steady state: a rescue adds {gain:.12g} monomers on average, and rescue "
+                f"{self.rescue:.15g} times that is {self.rescue * gain:.12g} >= shrinkage "
+                f"{self.shrinkage:.15g}, so growth is unbounded and the mean lifetime is infinite. "
+                f"Lower rescue below {self.shrinkage / gain:.12g}, or ask for the lifetime or the "
+                "evolution in time"
             )
 
 
@@ -156,6 +217,8 @@ class TwoSpeciesPolymer(RateFields, BaseModel):
     gdp_unbinding: float
     nucleus: int = 2
 
+    _JUDGED = ("growth", "unbinding", "hydrolysis", "gdp_growth", "gdp_unbinding", "nucleus")
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("unbinding", "gdp_growth"):
@@ -175,6 +238,8 @@ class TwoSpeciesPolymer(RateFields, BaseModel):
         return _lower(self, jumps, "length == 0")
 
     def _require_steady_state(self) -> None:
+        if self._beyond(self._JUDGED):
+            return
         # Without hydrolysis there is never a GDP monomer.
         for prefix in ("", "gdp_") if self.hydrolysis else ("",):
             on, off = getattr(self, prefix + "growth"), getattr(self, prefix + "unbinding")
@@ -200,5 +265,5 @@ def _lower(polymer: Polymer | TwoSpeciesPolymer, jumps: list[Jump], until: str) 
     process = Process(VARIABLES, start, tuple(jumps), _parameters(polymer), end)
     with suppress(ModelError):
         polymer._require_steady_state()
-        return dataclasses.replace(process, returns=True)
+        return dataclasses.replace(process, returns=not polymer._beyond(polymer._JUDGED))
     return process

@@ -60,7 +60,7 @@ def advance(
     A step drops up to ``allowance`` from the ends of the rows, and any cap above ``top``.
     Returns the new state, which may reuse the old one's memory, and the probability dropped.
     """
-    growth, unbinding, hydrolysis, random, shrinkage = steps
+    growth, unbinding, hydrolysis, random, shrinkage, rescue = steps
     old, before = state
     after, dropped = np.empty(0), 0.0
     for weight in weights:
@@ -76,10 +76,11 @@ def advance(
             row = new[x]
             after[row[AT] : row[AT] + row[HIGH] - row[LOW]] = 0.0
             if x < len(old):
-                leave = growth + unbinding + hydrolysis + random * (x - 1) if x else shrinkage
+                capped = growth + unbinding + hydrolysis + random * (x - 1)
+                leave = capped if x else shrinkage + rescue
                 _add(after, row, before, old[x], 0, max(1 - leave, 0.0))
-            if x > 1 and x - 1 < len(old):
-                _add(after, row, before, old[x - 1], 1, growth)
+            if 0 < x <= len(old):
+                _add(after, row, before, old[x - 1], 1, growth if x > 1 else rescue)
             if x == 0:
                 _add(after, row, before, old[0], -1, shrinkage)
             if x + 1 < len(old):
@@ -107,7 +108,7 @@ def _widened(steps: Rates, old: Ints, source: Ints) -> Ints:
         row = new[x]
         if x or steps.shrinkage < np.inf:
             for y, shift in ((x, 0), (x - 1, 1) if x else (0, -1), (x + 1, -1), (x + 1, 0)):
-                if y < len(old) and (y or not x):
+                if y < len(old) and (y or not x or steps.rescue):
                     _cover(row, old[y], shift)
             if x + 2 < len(old) and steps.random:
                 _cover(above, old[x + 2], 0)

@@ -26,11 +26,13 @@ class Rates(NamedTuple):
     hydrolysis: float
     random: float
     shrinkage: float
+    rescue: float = 0.0
 
     @classmethod
     def of(cls, polymer: Polymer) -> "Rates":
         hydrolysis = polymer.hydrolysis, polymer.random_hydrolysis
-        return cls(polymer.growth, polymer.unbinding, *hydrolysis, polymer.shrinkage or math.inf)
+        bare = polymer.shrinkage or math.inf, polymer.rescue
+        return cls(polymer.growth, polymer.unbinding, *hydrolysis, *bare)
 
     @property
     def has_body(self) -> bool:
@@ -39,12 +41,18 @@ class Rates(NamedTuple):
 
 def time_left(polymer: Polymer, length: Any, cap: Any) -> Any:
     """A bound on the expected remaining lifetime, for a polymer that has a steady state."""
-    rates = Rates.of(polymer)
+    capped = _time_capped(polymer, cap)
+    step = (1 + polymer.rescue * _time_capped(polymer, 1)) / polymer._net_shrinkage
+    return capped + (length + polymer.growth * capped) * step
+
+
+def _time_capped(polymer: Polymer, cap: Any) -> Any:
+    """A bound on the expected time until the cap is lost."""
     capped = cap / polymer._drift if polymer._drift > 0 else math.inf
-    if rates.random:
+    if random := polymer.random_hydrolysis:
         # Any cap of 2 or more is lost at the rate `random`; a cap of 1 is soon left.
-        capped = np.minimum(capped, 2 / rates.random + 2 / (rates.growth + polymer._cap_loss))
-    return capped + (length + rates.growth * capped) / rates.shrinkage
+        capped = np.minimum(capped, 2 / random + 2 / (polymer.growth + polymer._cap_loss))
+    return capped
 
 
 def cap_reach(polymer: Polymer, depth: float) -> float:
@@ -58,9 +66,9 @@ def cap_reach(polymer: Polymer, depth: float) -> float:
 
 
 def occupation(polymer: Polymer, budget: Budget, order: int) -> tuple[Floats, Floats]:
-    """The time that one polymer spends at each cap, weighted by C(body, j) for j up to ``order``.
+    """The time at each cap until it is first lost, weighted by C(body, j) for j up to ``order``.
 
-    Also returns E[C(length, j)] when the cap is lost. The range of caps grows until the time
+    Also returns E[C(length, j)] at that moment. The range of caps grows until the time
     beyond it is provably `NEGLIGIBLE`.
     """
     rates = Rates.of(polymer)
@@ -90,7 +98,7 @@ def occupy(rates: Rates, moments: Floats) -> Floats:
             moments[j] = 0
             _hydrolyse(moments[: j + 1], moments.shape[1], rates.hydrolysis, rates.random, inflow)
             moments[j] = source + inflow[j]
-        _eliminate(rates, 0.0, 1.0, moments[j], np.empty_like(moments[j]))
+        _eliminate(rates, 0.0, 1.0, 0.0, moments[j], np.empty_like(moments[j]))
     if rates.has_body:
         _hydrolyse(moments, moments.shape[1], rates.hydrolysis, rates.random, inflow)
     flux: Floats = inflow[:, 0] + rates.unbinding * moments[:, 1]
@@ -118,17 +126,17 @@ def _hydrolyse(moments: Floats, size: int, hydrolysis: float, random: float, out
 
 @kernel
 def _eliminate(
-    rates: Rates, s: Any, z: Any, values: NDArray[Any], ratio: NDArray[Any]
+    rates: Rates, s: Any, z: Any, pause: Any, values: NDArray[Any], ratio: NDArray[Any]
 ) -> tuple[Any, Any, bool]:
     """Turn a source into occupation times discounted at ``s``, in place, from the top cap down.
 
     Each hydrolysed monomer will later take one step of shrinkage. Only the total time matters,
-    so that step is taken at once: a factor z = shrinkage / (shrinkage + s). Pivots are sums of
-    losses, as in GTH elimination. Returns the transforms of the flux out and of the survival,
-    and whether they converge. ``ratio`` receives growth over each cap's pivot.
+    so that step is taken at once: a factor z, its transform, with ``pause`` = (1 - z) / s. Pivots
+    are sums of losses, as in GTH elimination. Returns the transforms of the flux out and of the
+    survival, and whether they converge. ``ratio`` receives growth over each cap's pivot.
     """
-    growth, unbinding, hydrolysis, random, shrinkage = rates
-    size, zero, pause = len(values), 0 * s, z * (1 / shrinkage)
+    growth, unbinding, hydrolysis, random, _, _ = rates
+    size, zero = len(values), 0 * s
     # reach[x] = z + ... + z**x, and hold[x] is the time spent for each unit of time at cap x.
     tabled = size if random else 1
     reach, hold = np.full(tabled, 0 * z), np.full(tabled, 1 + hydrolysis * pause)
@@ -189,7 +197,7 @@ def _onward(rates: Rates, z: Any, nucleus: int, ratio: NDArray[Any], out: NDArra
 
 @kernel
 def transforms(
-    rates: Rates, nucleus: int, top: int, s: NDArray[Any], z: NDArray[Any]
+    rates: Rates, nucleus: int, top: int, s: NDArray[Any], z: NDArray[Any], pause: NDArray[Any]
 ) -> tuple[NDArray[Any], Floats]:
     """The Laplace transforms of the lifetime's density and survival, with caps up to ``top``.
 
@@ -208,7 +216,9 @@ def transforms(
         for last in (fewer if s[i].imag else top, top):
             values[: last + 1] = 0
             values[nucleus] = 1
-            density, survival, converges = _eliminate(rates, s[i], z[i], values[: last + 1], ratio)
+            density, survival, converges = _eliminate(
+                rates, s[i], z[i], pause[i], values[: last + 1], ratio
+            )
             if amplified:
                 _onward(rates, z[i], nucleus, ratio[: last + 1], onward)
             whole = min(abs(density), max(rates.random, abs(s[i])) * abs(survival))
@@ -236,7 +246,7 @@ def advance(
     A step drops the top caps that hold up to ``allowance``, and any above ``top``. Returns the
     new state and the probability dropped.
     """
-    growth, unbinding, hydrolysis, random, _ = steps
+    growth, unbinding, hydrolysis, random, _, _ = steps
     size, dropped = given.shape[1], 0.0
     state = np.zeros((len(source), max(size, source.shape[1]) + len(weights) + 2))
     for j in range(len(given)):

@@ -3,6 +3,9 @@
 The body never shortens under a cap, so the generator is block triangular in d, and each diagonal
 block is the same tridiagonal matrix. What is left out is a flux into known states, and the time
 that it would go on to live is bounded, so the error is too.
+
+Shrinking skips no level, so it comes down from each as often as hydrolysis has gone up to or past
+it. The levels below thus give the time spent there without a cap, and with it the rescues.
 """
 
 import math
@@ -43,9 +46,9 @@ def sweep_levels(
 
     check(levels, levels * width)
     factors = _factor(rates, len(caps))
-    # The time left at (d + x, x) is at most left[x] + d / shrinkage.
+    # The time left at (d + x, x) is at most left[x], beside that of shrinking the body d away.
     left = time_left(polymer, caps + 1, caps + 1)
-    by_length = np.zeros((3, int(levels) + len(caps)))  # finished levels, the last one, cap loss
+    by_length = np.zeros((3, int(levels) + len(caps)))  # finished levels, the last one, no cap
     room = int(levels * (1.25 * width + len(caps) / 64) + len(caps)) * joint
     states, weights = np.empty((room, 2), np.int64), np.empty(room)
     level, top, count, missing, pending = 0, polymer.nucleus + 1, 0, 0.0, math.inf
@@ -78,7 +81,7 @@ def sweep_levels(
             level, missing = level + batch, missing + lost
             done, last = by_length[:2, level : level + top]
             flux = rates.hydrolysis * last + rates.random * (caps[:top] + 1) * (done + last)
-            pending = flux @ (left[:top] + level / rates.shrinkage)
+            pending = flux @ left[:top]
             advance(batch)
     if missing + pending > aim:
         raise AccuracyError(f"{what} misses {missing + pending:.2g}; raise tol={budget.tol:g}")
@@ -86,7 +89,7 @@ def sweep_levels(
     lengths: Floats = by_length[0, : level + top] + by_length[1, : level + top]
     states, weights = states[:count], weights[:count]
     if polymer.shrinkage and level > 1:
-        shrinking = np.cumsum(by_length[2, level - 1 : 0 : -1])[::-1] / polymer.shrinkage
+        shrinking = by_length[2, 1:level]
         lengths[1:level] += shrinking
         if joint:
             bare = np.column_stack([np.arange(1, level), np.zeros(level - 1, np.int64)])
@@ -121,18 +124,21 @@ def _sweep(
     count: int,
 ) -> tuple[int, int, float]:
     """Solve a level for each allowance. Returns the top cap, the states, and the time missed."""
-    growth, unbinding, hydrolysis, random, shrinkage = rates
+    growth, unbinding, hydrolysis, random, shrinkage, rescue = rates
     up, down = growth * inverse, unbinding * inverse
     missing = 0.0
     for d in range(first, first + len(allowances)):
         # Indexed from length d, these are indexed by the cap of this level.
         done, last = by_length[0, d:], by_length[1, d:]
-        by_length[2, d] = hydrolysis * last[0] + random * done[0]
-        top = max(top - 1, 1)
+        top, passing = max(top - 1, 1), 0.0
+        for x in range(top + 1 if shrinkage < np.inf else 0):
+            passing += (hydrolysis + random * x) * last[x] + random * (x + 1) * done[x]
+        by_length[2, d] = passing / shrinkage
         for x in range(top + 1):
             inflow = hydrolysis * last[x] + random * done[x]
             done[x] += last[x]
             last[x] = inflow * inverse[x]
+        last[1] += rescue * by_length[2, d] * inverse[1]
         if d == 0:
             last[source[0]] = source[1] * inverse[source[0]]
         value = 0.0
@@ -140,7 +146,7 @@ def _sweep(
             value = last[x] + up[x] * value
             last[x] = value
         while True:
-            leak = growth * value * (left[top] + d / shrinkage)
+            leak = growth * value * left[top]
             if leak <= allowances[d - first] or top == len(inverse) - 1:
                 break
             top += 1
@@ -150,7 +156,6 @@ def _sweep(
         for x in range(top - 1, 0, -1):
             value = last[x] + down[x] * value
             last[x] = value
-        by_length[2, d] += unbinding * value
         if len(weights):
             for x in range(1, top + 1):
                 states[count + x - 1, 0], states[count + x - 1, 1] = d + x, x

@@ -34,7 +34,9 @@ class Lifetime(PassageLaw):
         self.transform = LifetimeTransform(polymer, budget)
         self.scale = 1 / (polymer.growth + polymer._cap_loss + polymer.random_hydrolysis)
         self._log_probability = 0.0
-        if polymer._drift < 0 and not polymer.random_hydrolysis:
+        if polymer._net_shrinkage < 0:
+            self._log_probability = self.transform.log_probability
+        elif polymer._drift < 0 and not polymer.random_hydrolysis:
             odds = -polymer._drift / polymer._cap_loss if polymer._cap_loss else math.inf
             self._log_probability = -polymer.nucleus * math.log1p(odds)
         self.probability = math.exp(self._log_probability)
@@ -56,10 +58,19 @@ class Lifetime(PassageLaw):
 
     def moment(self, order: int) -> float:
         """A Taylor coefficient of the survival's transform, by Cauchy's integral."""
-        if self.polymer._drift == 0 and not self.polymer.random_hydrolysis:
+        polymer = self.polymer
+        if not (polymer._loses_cap and polymer._net_shrinkage > 0):
             return math.inf
         if order == 1:
-            return steady_means(self.polymer, self.budget).lifetime
+            return steady_means(polymer, self.budget).lifetime
+        if polymer.random_hydrolysis and polymer.rescue and polymer.shrinkage:
+            # The fixed point magnifies the rounding of the cap chain as rescue nears its limit.
+            rounding = 1e-15 * order * polymer.shrinkage / polymer._net_shrinkage
+            if rounding > 100 * self.budget.tol:
+                raise AccuracyError(
+                    f"rescue is so near its critical value that rounding leaves moment {order} a "
+                    f"relative error of {rounding:.2g}; raise tol={self.budget.tol:g}"
+                )
         self.budget.check_work(1e3 * order, "this moment")
         power = order - 1
         transform = self.transform.until((order + 2) / self.transform.decay_rate)
@@ -79,13 +90,14 @@ class Lifetime(PassageLaw):
         """Not from raw moments where they cancel, as they do for a large nucleus."""
         polymer, rates = self.polymer, self.transform.rates
         if not rates.random:
-            if polymer._drift <= 0:
-                return math.inf
+            if math.isinf(mean := self.moment(1)):
+                return mean
             # The cap falls by one, `nucleus` times over; `fall` is the mean time for one.
-            delay = rates.hydrolysis / rates.shrinkage
-            fall = (1 + delay) / polymer._drift
-            square = 2 * (rates.growth * fall * fall + fall + delay / rates.shrinkage)
-            return polymer.nucleus * (square / polymer._drift - fall * fall)
+            fall = mean / polymer.nucleus
+            step = (1 + rates.rescue * fall) / rates.shrinkage
+            square = 2 * (rates.growth * fall * fall + fall + rates.hydrolysis * step * step)
+            square *= fall / (1 + rates.hydrolysis / rates.shrinkage)
+            return polymer.nucleus * (square - fall * fall)
         mean, second = self.moment(1), self.moment(2)
         if math.isinf(second):
             return second

@@ -11,10 +11,13 @@ from scipy.special import expm1, log1p
 from mesolve._linalg.jit import CHUNK
 from mesolve._models.polymer import Polymer
 from mesolve._polymers.cap_chain import NEGLIGIBLE, Rates, cap_reach, transforms
+from mesolve._polymers.shrinking import Step, chain_step, step, walk_step
 from mesolve._support.arrays import Bools, Complexes, Floats
 from mesolve._support.budget import Budget
+from mesolve._support.errors import AccuracyError
 
 _WORK = 3e5  # for each cap, to draw one curve: some 10,000 eliminations of 30 ns
+_SECANTS = 10  # eliminations for each one, where rescue makes the transform a fixed point
 
 
 class LifetimeTransform:
@@ -51,7 +54,16 @@ class LifetimeTransform:
             return True
         # The rate is found only to rounding, so the pole is kept at a distance.
         leftmost = -self.decay_rate * (1 - 1 / min(max(self.decay_rate * time, 1), 1e9))
-        return bool(self._eliminated(np.array([leftmost, 0j]))[1].max() <= NEGLIGIBLE)
+        return self._holds_at(np.array([leftmost, 0j]))
+
+    def _holds_at(self, s: Complexes) -> bool:
+        edge = self._eliminated(s)[1].max()
+        if self.rates.rescue and np.isnan(edge):  # which no wider cut would mend
+            raise AccuracyError(
+                "the lifetime's tail is lost in rounding, since rescue is so near its critical "
+                "value; ask for earlier times, or try method='sparse'"
+            )
+        return bool(edge <= NEGLIGIBLE)
 
     @cached_property
     def _wider(self) -> "LifetimeTransform":
@@ -60,15 +72,14 @@ class LifetimeTransform:
     @cached_property
     def decay_rate(self) -> float:
         """The density's transform converges for Re s > -decay_rate. A higher cut lowers it."""
-        self.budget.check_memory(150 * self._top, "the cap chain")
-        self.budget.check_work(_WORK * self._top, "the lifetime", "its mean can be had")
-        highest = self.rates.growth + self.polymer._cap_loss + self.rates.random
-        return self._last_convergent(
-            min(highest, self.rates.shrinkage) if self.rates.has_body else highest
-        )
-
-    def _last_convergent(self, high: float) -> float:
+        work = _WORK * self._top * (_SECANTS if self.rates.rescue else 1)
+        self.budget.check_work(work, "the lifetime", "its mean can be had")
+        high = self.rates.growth + self.polymer._cap_loss + self.rates.random
+        if self.rates.has_body:
+            high = min(high, self.rates.shrinkage + self.rates.rescue)
         low = max(1e-200 * high, 1e-300)
+        if self.polymer._net_shrinkage == 0:  # the tail is a power
+            return low
         # A pass of Python costs as much as eliminating about 1000 caps.
         powers = np.linspace(0, 1, 3 + 1000 // (self._top + 16))
         while high > low * (1 + 1e-14):
@@ -77,15 +88,34 @@ class LifetimeTransform:
             low, high = float(trials[last]), float(trials[last + 1])
         return low
 
+    @cached_property
+    def log_probability(self) -> float:
+        """Of ever ending, for a polymer whose rescues outrun its shrinkage."""
+        s = np.array([self._nearly_zero + 0j])
+        transform = self
+        while self.rates.random and not transform._holds_at(s):
+            transform = transform._wider
+        with np.errstate(all="ignore"):
+            never = float(np.exp(transform.log_survival(s) + np.log(s))[0].real)
+            logs = math.log1p(-never) if never < 0.5 else float(transform.log_density(s)[0].real)
+        if not logs < 0:
+            raise AccuracyError("the chance of an end is lost in rounding; try method='sparse'")
+        return logs
+
+    @property
+    def _nearly_zero(self) -> float:
+        """An s that stands for 0, where the survival's transform may have a pole."""
+        return 1e-100 * min(self.rates.growth + self.polymer._cap_loss, self.rates.shrinkage)
+
     def log_density(self, s: Complexes) -> Complexes:
         if self.rates.random:
             return np.log(self._eliminated(s)[0][0, :])
         # The cap falls by one, `nucleus` times over; `fall` is the transform for one.
-        growth, unbinding, hydrolysis, _, _ = self.rates
+        growth, unbinding, hydrolysis, *_ = self.rates
         drift, total = self.polymer._drift, growth + self.polymer._cap_loss + s
-        pause, square = self._pause(s), self._discriminant(s)
-        root = total * np.sqrt(square)
-        fall = 2 * (unbinding + hydrolysis / (1 + s / self.rates.shrinkage)) / (total + root)
+        z, pause = self._step(s)
+        root = total * np.sqrt(self._discriminant(s, pause))
+        fall = 2 * (unbinding + hydrolysis * z) / (total + root)
         rest = np.where(
             (drift + s).real >= 0,
             2 * s * (1 + hydrolysis * pause) / (drift + s + root),
@@ -107,15 +137,22 @@ class LifetimeTransform:
     def log_cumulative(self, s: Complexes) -> Complexes:
         return self.log_density(s) - np.log(s)
 
-    def _pause(self, s: Complexes) -> Complexes:
-        """The transform of the survival of one step of shrinkage."""
-        shrinks = self.rates.has_body and self.polymer.shrinkage
-        return 1 / (self.rates.shrinkage + s) if shrinks else 0 * s
+    def _step(self, s: NDArray[Any]) -> Step:
+        if not self.polymer._rescued:
+            return step(self.polymer, s)
+        with np.errstate(all="ignore"):
+            if self.rates.random:
+                return chain_step(self.polymer, s, self._after_rescue)
+            return walk_step(self.polymer, s)
 
-    def _discriminant(self, s: Complexes) -> Complexes:
+    def _after_rescue(self, s: NDArray[Any], shrinking: Step) -> NDArray[Any]:
+        values, edge = transforms(self.rates, 1, self._top, s, *shrinking)
+        return np.where((s.imag == 0) & (s.real < 0) & np.isnan(edge), np.nan, values[1])
+
+    def _discriminant(self, s: Complexes, pause: Complexes) -> Complexes:
         """Of the quadratic for the fall by one, scaled to have a positive real part."""
         growth, total = self.rates.growth, self.rates.growth + self.polymer._cap_loss + s
-        delay = s / total * (1 + self.rates.hydrolysis * self._pause(s))
+        delay = s / total * (1 + self.rates.hydrolysis * pause)
         square: Complexes = ((self.polymer._drift + s) / total) ** 2 + 4 * growth / total * delay
         return square
 
@@ -123,15 +160,18 @@ class LifetimeTransform:
         if self.rates.random:
             return np.isfinite(self._eliminated(s + 0j)[1])
         with np.errstate(all="ignore"):
-            square = self._discriminant(s + 0j).real
+            square = self._discriminant(s + 0j, self._step(s).survival).real
         return (square >= 0) & (square < math.inf)
 
     def _eliminated(self, s: NDArray[Any]) -> tuple[Complexes, Floats]:
+        self.budget.check_memory(150 * self._top, "the cap chain")
         if len(s) > 1 and len(s) * self._top > CHUNK / 8:
             first, second = map(self._eliminated, np.array_split(s, 2))
             return np.hstack([first[0], second[0]]), np.hstack([first[1], second[1]])
         # Real numbers halve the arithmetic: s on the axis, and z there or without shrinkage.
         s = s if s.imag.any() else s.real.copy()
-        z = self.rates.shrinkage * self._pause(s) if self.polymer.shrinkage else np.ones(len(s))
-        values, edge = transforms(self.rates, self.polymer.nucleus, self._top, s, z)
+        if self.rates.rescue:
+            s = np.where(s == 0, self._nearly_zero, s)
+        shrinking = self._step(s)
+        values, edge = transforms(self.rates, self.polymer.nucleus, self._top, s, *shrinking)
         return values + 0j, edge

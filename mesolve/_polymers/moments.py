@@ -22,11 +22,24 @@ def steady_moments(polymer: Polymer, budget: Budget, order: int) -> Floats:
     rates = Rates.of(polymer)
     if not (rates.has_body and polymer.shrinkage):
         return occupation(polymer, budget, order if rates.has_body else 0)[0]
+    times, passes = _growth_phase(polymer, budget, order)
+    if not polymer.rescue:
+        times[:, 0] = passes / polymer.shrinkage
+        return times
+    # A rescue starts a polymer of nucleus 1 on top of the body, so their moments convolve.
+    again, more = _growth_phase(polymer.replace(nucleus=1), budget, order)
+    times = np.pad(times, ((0, 0), (0, max(again.shape[1] - times.shape[1], 0))))
+    bare = times[:, 0]
+    for j in range(order + 1):
+        bare[j] = (passes[j] + polymer.rescue * bare[:j] @ more[j:0:-1]) / polymer._net_shrinkage
+        times[j, 1 : again.shape[1]] += polymer.rescue * bare[: j + 1] @ again[j::-1, 1:]
+    return times
+
+
+def _growth_phase(polymer: Polymer, budget: Budget, order: int) -> tuple[Floats, Floats]:
+    """The times until the cap is lost, and C(l, j) summed over the lengths l left to shrink by."""
     times, flux = occupation(polymer, budget, order + 1)
-    # Shrinking from length l spends the same time at each of 1..l.
-    times[:-1, 0] = flux[1:] / polymer.shrinkage
-    times[1:-1, 0] += flux[1:-1] / polymer.shrinkage
-    return times[:-1]
+    return times[:-1], flux[1:] + np.append(0, flux[1:-1])
 
 
 def steady_means(polymer: Polymer, budget: Budget) -> Means:
@@ -37,14 +50,18 @@ def steady_means(polymer: Polymer, budget: Budget) -> Means:
         return Means(
             float(lifetime), float((cap + times[1].sum()) / lifetime), float(cap / lifetime)
         )
-    drift, hydrolysis, shrinkage = polymer._drift, polymer.hydrolysis, Rates.of(polymer).shrinkage
-    capped = polymer.nucleus / drift
-    excess = (polymer.nucleus - 1) / 2 + polymer.growth / drift  # the mean cap, less 1
+    drift, hydrolysis, rescue = polymer._drift, polymer.hydrolysis, polymer.rescue
+    # The mean cap, less 1, and the mean body: until the first loss of the cap, and after a rescue.
+    excess = np.array([(polymer.nucleus - 1) / 2, 0]) + polymer.growth / drift
     body = hydrolysis * excess / drift
-    # At catastrophe, E[l] = h T, and E[l (l + 1) / 2] is h times the integral of body + 1.
-    shrinking = hydrolysis / shrinkage
-    length = (1 + excess + body + shrinking * (body + 1)) / (1 + shrinking)
-    return Means(capped * (1 + shrinking), length, (1 + excess) / (1 + shrinking))
+    # A phase of mean time T adds l to the body: E[l] = h T, and E[l (l + 1) / 2] = h T (body + 1).
+    # Times are in units of the first phase's.
+    bare = hydrolysis / polymer._net_shrinkage
+    phases = np.array([1, bare * rescue / drift])
+    beneath = bare * (phases @ (body + 1)) * (1 + rescue / drift)
+    total = phases.sum() + bare
+    length, cap = phases @ (1 + excess + body) + beneath, phases @ (1 + excess)
+    return Means(float(polymer.nucleus / drift * total), float(length / total), float(cap / total))
 
 
 def mean_material_age(polymer: Polymer, budget: Budget) -> float:

@@ -50,14 +50,23 @@ def _generating_function(polymer: Polymer, gap: NDArray[Any]) -> NDArray[Any]:
     root = np.sqrt(drift**2 + 4 * growth * hydrolysis * gap)
     # E[z**(body gained)] while the cap falls by one: the small root of a quadratic.
     fall = 2 * (polymer.unbinding + hydrolysis * z) / (growth + polymer._cap_loss + root)
-    pole = drift + 2 * growth * gap + root
-    if np.isrealobj(pole):
-        pole = np.where(pole > 0, pole, np.nan)
+    pole = _positive(drift + 2 * growth * gap + root)
     total: NDArray[Any] = 2 * z * _homogeneous_sum(fall, z, polymer.nucleus) / pole
     if polymer.shrinkage:
-        shrinking = 2 * hydrolysis / polymer.shrinkage / (root + drift)
-        total += z * _homogeneous_sum(fall, 1.0, polymer.nucleus) * shrinking
+        # Shrinking leaves each length as often as the body has passed it, also after rescues.
+        passes, net = 2 * hydrolysis / (root + drift), polymer._net_shrinkage  # (1 - fall) / gap
+        bare = z * _homogeneous_sum(fall, 1.0, polymer.nucleus) * passes
+        if polymer.rescue:
+            # This is shrinkage - rescue * z * passes, without its cancellation.
+            net = _positive(net + polymer.rescue * gap * passes * (1 + growth * passes / drift))
+            bare *= 1 + polymer.rescue * 2 * z / pole
+        total += bare / net
     return total
+
+
+def _positive(divisor: Any) -> Any:
+    """NaN at a real z beyond the divisor's zero, where the sum diverges."""
+    return np.where(divisor > 0, divisor, np.nan) if np.isrealobj(divisor) else divisor
 
 
 def _homogeneous_sum(a: Any, b: Any, n: int) -> Any:

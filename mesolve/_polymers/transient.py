@@ -71,7 +71,7 @@ class History:
         states, weights = initial._law.joint()
         self.rates = Rates.of(polymer)
         if not self.rates.has_body and np.all(states[:, 0] == states[:, 1]):
-            self.rates = self.rates._replace(shrinkage=math.inf)
+            self.rates = self.rates._replace(shrinkage=math.inf, rescue=0.0)
         alive = states[:, 1 if self.rates.shrinkage == math.inf else 0] > 0
         self.states, self.weights = states[alive], weights[alive]
         bodies = self.states[:, 0] - self.states[:, 1]

@@ -36,9 +36,9 @@ class Stepper(Generic[State]):
         self, rates: Rates, state: State, time: float, loss: float, budget: Budget, report: Report
     ) -> State:
         """The state after ``time``, short of at most ``loss``; ``report`` hears of time done."""
-        top = self.top(state) + _headroom(rates, time, loss)
+        top = max(self.top(state), int(rates.rescue > 0)) + _headroom(rates, time, loss)
         speed = rates.growth + rates.unbinding + rates.hydrolysis + rates.random * top
-        speed = max(speed, rates.shrinkage if rates.shrinkage < math.inf else 0)
+        speed = max(speed, rates.shrinkage + rates.rescue if rates.shrinkage < math.inf else 0)
         total, done, work, mass = speed * time, 0.0, 0.0, self.mass(state)
         while done < total and mass:
             stretch = min(total - done, max(_FIRST_STRETCH, min(done, 1 << 20)))

@@ -110,7 +110,7 @@ def _capped_walk(polymer: Polymer, s: Complexes, gap: Complexes) -> tuple[Comple
 @kernel
 def _capped(rates: Rates, nucleus: int, width: int, s: Complexes, gap: Complexes) -> Complexes:
     """The transforms of the number and mass with a cap, and two differences of the flux out."""
-    growth, unbinding, hydrolysis, random, _ = rates
+    growth, unbinding, hydrolysis, random, _, _ = rates
     result = np.zeros((4, len(s)), np.complex128)
     # Rows 2 to 4 are the divided differences. `above` sums a cap and all larger, moved down to it.
     own = np.zeros((5, width + 2), np.complex128)

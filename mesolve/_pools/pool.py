@@ -14,6 +14,8 @@ from mesolve._support.errors import AccuracyError, ModelError
 
 _LOG_RANGE = 700.0  # the logarithms of normal floats lie within this of 0
 _BALANCE = 1e-7  # how nearly free and polymerized monomers must add up to the total
+# The fields of `Polymer` that a pool's equations and its sampler support.
+_SUPPORTED = ("growth", "unbinding", "hydrolysis", "random_hydrolysis", "shrinkage", "nucleus")
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,7 @@ class Pool(RateFields):
         """
         if not isinstance(polymer, Polymer):
             raise ModelError(f"Pool.tuned needs a Polymer, not {type(polymer).__name__}")
+        polymer._require_only(_SUPPORTED, "a pool", "leave it out, or ask about one polymer")
         total, fraction = positive("total", total), finite("polymerized", polymerized)
         if not 0 < fraction < 1:
             raise ModelError(
@@ -89,7 +92,7 @@ class Pool(RateFields):
                 f"with nucleus {polymer.nucleus} and {free:g} free monomers, nucleation would be "
                 f"1e{log_nucleation / math.log(10):.0f}, beyond a float; lower nucleus or total"
             )
-        rates = dataclasses.asdict(polymer)
+        rates = {name: getattr(polymer, name) for name in _SUPPORTED}
         binding = rates.pop("growth") / free
         pool = cls(total=total, binding=binding, nucleation=math.exp(log_nucleation), **rates)
         # Solving for it again would give this polymer back only up to rounding.

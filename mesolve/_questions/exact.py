@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from mesolve._models.polymer import Polymer, TwoSpeciesPolymer
 from mesolve._models.process import BaseModel, Process, process_of
+from mesolve._polymers import fields
 from mesolve._results.distribution import Distribution
 from mesolve._results.evolution import Evolution
 from mesolve._results.law import Table
@@ -56,7 +57,7 @@ def steady_state(
     """
     process, budget = process_of(model), Budget(tol, max_memory, max_work)
     process.require_constant_rates("steady_state")
-    polymer = _structured(model, method)
+    polymer = _structured(model, method, fields.STEADY)
     if isinstance(model, Polymer | TwoSpeciesPolymer):
         model._require_steady_state()
     if polymer:
@@ -96,9 +97,10 @@ def first_passage(
     process, budget = process_of(model), Budget(tol, max_memory, max_work)
     process.require_constant_rates("first_passage")
     target = process.target(until)
-    polymer = _structured(model, method)
-    if polymer and target.names == {"cap"}:  # which shrinking never changes
-        polymer = polymer.replace(shrinkage=None)
+    polymer = _structured(model, method, fields.LIFETIME)
+    # Shrinking never changes the cap. Rescue does, unless the wait is over once the cap is lost.
+    if polymer and target.names == {"cap"} and (not polymer.rescue or target.evaluate({"cap": 0})):
+        polymer = polymer.replace(shrinkage=None, rescue=0)
         process = polymer._process
     if polymer and target == process.until and (polymer.growth or polymer._cap_loss):
         from mesolve._polymers.lifetime import lifetime_law
@@ -143,7 +145,7 @@ def evolve(
     """
     process, budget = process_of(model), Budget(tol, max_memory, max_work)
     asked = time_array(times)
-    polymer = _structured(model, method)
+    polymer = _structured(model, method, fields.TRANSIENT)
     initial = _initial(model, process, start)
     distinct, place = np.unique(asked, return_inverse=True)
     if polymer:
@@ -181,8 +183,8 @@ def quasi_stationary(
     """
     process, budget = process_of(model), Budget(tol, max_memory, max_work)
     process.require_constant_rates("quasi_stationary")
-    shortcut = _structured(model, method)
-    if isinstance(model, Polymer) and model.growth:
+    shortcut = _structured(model, method, fields.SURVIVORS)
+    if isinstance(model, Polymer) and model.growth and not model._beyond(fields.SURVIVORS):
         from mesolve._polymers.survivors import require_survivors, solve_survivors
 
         require_survivors(model)
@@ -249,17 +251,22 @@ def material_age(
     """
     from mesolve._polymers.moments import mean_material_age
 
-    _structured(polymer, method)
+    _structured(polymer, method, fields.MATERIAL_AGE)
     if not isinstance(polymer, Polymer):
         raise ModelError(f"material_age needs a Polymer, not {type(polymer).__name__}")
+    polymer._require_only(
+        fields.MATERIAL_AGE, "material_age", "evolve gives the length at each age"
+    )
     polymer._require_steady_state()
     return mean_material_age(polymer, Budget(tol, max_memory, max_work))
 
 
-def _structured(model: BaseModel, method: str) -> Polymer | None:
-    """The model, if it may take a polymer's shortcuts."""
+def _structured(model: BaseModel, method: str, supported: tuple[str, ...]) -> Polymer | None:
+    """The model, if it may take a shortcut that supports these fields of a polymer."""
     known("method", method, ("auto", "sparse"))
-    return model if method == "auto" and isinstance(model, Polymer) else None
+    if method == "auto" and isinstance(model, Polymer) and not model._beyond(supported):
+        return model
+    return None
 
 
 def _initial(model: BaseModel, process: Process, start: object) -> Distribution:

@@ -16,6 +16,9 @@ from mesolve.theory._quadrature import integrate_over_time
 
 _FAR = 1e100  # every law is at its limit beyond this and below its inverse; squares are finite
 
+# The fields of a `Polymer`, or of a `Pool`, that the theory supports.
+_SUPPORTED = ("growth", "unbinding", "hydrolysis", "nucleus", "total", "binding", "nucleation")
+
 
 class FokkerPlanck:
     r"""The Fokker-Planck theory of a polymer of age t, cap x and length L, born at x = L = n.
@@ -29,7 +32,7 @@ class FokkerPlanck:
     Parameters
     ----------
     polymer
-        A `Polymer` with neither random hydrolysis nor shrinkage, or a `Pool` of them.
+        A `Polymer` with no random hydrolysis, shrinkage or rescue, or a `Pool` of them.
 
     Attributes
     ----------
@@ -50,11 +53,8 @@ class FokkerPlanck:
     def __init__(self, polymer: Polymer | Pool) -> None:
         if not isinstance(polymer, Polymer | Pool):
             raise ModelError(f"FokkerPlanck needs a Polymer or Pool, not {type(polymer).__name__}")
-        if polymer.random_hydrolysis or polymer.shrinkage is not None:
-            raise ModelError(
-                "the Fokker-Planck theory has neither random_hydrolysis nor shrinkage; leave them "
-                "out, or ask mesolve.steady_state and mesolve.first_passage"
-            )
+        instead = "mesolve.steady_state and mesolve.first_passage can"
+        polymer._require_only(_SUPPORTED, "the Fokker-Planck theory", instead)
         self._given = polymer
         self.polymer = polymer = polymer.polymer if isinstance(polymer, Pool) else polymer
         self.cap_drift = -polymer._drift

@@ -8,7 +8,15 @@ from scipy.special import logsumexp
 
 import mesolve as ms
 
-FIELDS = ("growth", "unbinding", "hydrolysis", "random_hydrolysis", "shrinkage", "nucleus")
+FIELDS = (
+    "growth",
+    "unbinding",
+    "hydrolysis",
+    "random_hydrolysis",
+    "shrinkage",
+    "nucleus",
+    "rescue",
+)
 
 
 def polymer(*values):
@@ -45,7 +53,7 @@ class Box:
         index = {state: i for i, state in enumerate(states)}
         entries, self.exit = [], np.zeros(len(states))
         for (n, x), i in index.items():
-            moves = [((n - 1, 0), model.shrinkage)]
+            moves = [((n - 1, 0), model.shrinkage), ((n + 1, 1), model.rescue)]
             if x:
                 moves = [((n + 1, x + 1), model.growth), ((n - 1, x - 1), model.unbinding)]
                 moves += [((n, x - 1), model.hydrolysis)]
@@ -81,9 +89,11 @@ def log_lifetime(model, times, top, longest=None):
 
     No term is negative, so far tails keep their digits. Only shrinkage needs the length.
     """
-    growth, unbinding, hydrolysis, random, shrinkage, nucleus = (getattr(model, f) for f in FIELDS)
+    growth, unbinding, hydrolysis, random, shrinkage, nucleus, rescue = (
+        getattr(model, f) for f in FIELDS
+    )
     out = growth + unbinding + hydrolysis + random * np.arange(-1.0, top)
-    out[0] = shrinkage or 0
+    out[0] = (shrinkage or 0) + rescue
     speed, step = 1.05 * out.max(), int(bool(shrinkage))
     state = np.zeros((longest + 1 if shrinkage else 1, top + 1))  # [length, cap]
     state[step * nucleus, nucleus] = 1
@@ -95,7 +105,8 @@ def log_lifetime(model, times, top, longest=None):
         new[: len(state) - step, :-1] += unbinding * state[step:, 1:]
         new[:, :-1] += hydrolysis * state[:, 1:]
         new[:, :-2] += random * np.cumsum(state[:, :1:-1], axis=1)[:, ::-1]
-        new[:-1, 0] += out[0] * state[1:, 0]
+        new[:-1, 0] += (shrinkage or 0) * state[1:, 0]
+        new[1:, 1] += rescue * state[:-1, 0]
         with np.errstate(divide="ignore"):
             alive.append(scale)
             ending.append(scale + np.log(new[0, 0]))
