@@ -26,6 +26,17 @@ def test_dynamic_instability_has_exponential_lengths():
     assert_allclose([example.continuum, example.steady.mean("length")], 1000, rtol=2e-3)
 
 
+def test_rescue_lengthens_life_until_growth_is_unbounded():
+    example = run("rescue")
+    shrinking = 182 / (733 - 91 * np.array([0, 2, 5, 8]))
+    lifetimes = 4 + shrinking * (1 + 2 * np.array([0, 2, 5, 8]))
+    assert_allclose(example.lifetimes, lifetimes, rtol=1e-13, atol=0)
+    assert_allclose(example.shrinking, shrinking / lifetimes, rtol=1e-12, atol=0)
+    # The chance that a polymer of nucleus 1 ends, which is a root of a quadratic other than 1.
+    ends = min(np.roots([89 * 10, -(89 * 743 + 89.5 * 10), 44 * 10 + 89.5 * 733]))
+    assert_allclose(example.unbounded.probability, ends**2, rtol=1e-12, atol=0)
+
+
 def test_washout_leaves_each_cap_an_erlang_time():
     example = run("washout")
     caps = example.grown.marginal("cap")

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from mesolve._support.errors import ModelError
 
-_DEEPEST = 1 << 18  # terms of the continued fraction: under a second
+_DEEPEST = 1 << 17  # terms of the continued fraction, which take about a second
 
 
 @lru_cache(maxsize=64)

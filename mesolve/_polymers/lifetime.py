@@ -15,10 +15,11 @@ from mesolve._results.passage import Curve, PassageLaw
 from mesolve._results.result import Accuracy
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
-from mesolve._support.errors import AccuracyError
+from mesolve._support.errors import AccuracyError, warn_unproven
 
 _LEGENDRE, _LAGUERRE = roots_legendre(12), roots_laguerre(32)
 _INVERSION_ERROR = 1e-12  # what rounding leaves of an inverted transform
+_FAINTEST = math.log(1e-245)  # below this, only the logarithms promise relative accuracy
 
 
 def lifetime_law(polymer: Polymer, budget: Budget) -> PassageLaw:
@@ -199,6 +200,12 @@ class InvertedLifetime(Lifetime):
         self.accuracy = self._stated("Laplace inversion", _INVERSION_ERROR, certified=False)
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
+        return self._inverted(curve, times, relative, _FAINTEST)
+
+    def log_curve_above(self, curve: Curve, times: Floats, floor: float) -> Floats:
+        return self._inverted(curve, times, False, max(floor, _FAINTEST))
+
+    def _inverted(self, curve: Curve, times: Floats, relative: bool, floor: float) -> Floats:
         at_zero = {"pdf": self._first_rate(), "cdf": 0.0, "sf": 1.0}[curve]
         result = np.full(len(times), math.log(at_zero) if at_zero else -math.inf)
         later = times > 0
@@ -217,12 +224,16 @@ class InvertedLifetime(Lifetime):
         else:
             logs, errors = invert(transform.log_cumulative, 0.0, t)
         wrong = errors + (np.log(t) if curve == "pdf" else 0.0) > math.log(self.accuracy.error)
-        if relative:
-            wrong |= errors > logs + np.log(1e-7 * np.abs(logs).clip(1, 1e6))
+        rough = errors > logs + np.log(1e-7 * np.abs(logs).clip(1, 1e6))
+        wrong |= rough & relative
         if wrong.any():
             raise AccuracyError(
                 f"the {curve} at time {t[wrong][0]:g} is lost in rounding; raise tol, or try "
                 "method='sparse'"
+            )
+        for time in t[rough & (np.maximum(logs, errors) > floor)][:1]:
+            warn_unproven(
+                f"the {curve} at time {time:g} is right to tol absolutely, not relatively"
             )
         result[later] = logs
         return result

@@ -12,6 +12,7 @@ from mesolve._linalg.jit import CHUNK
 from mesolve._models.polymer import Polymer
 from mesolve._polymers.cap_chain import NEGLIGIBLE, Rates, cap_reach, transforms
 from mesolve._polymers.shrinking import Step, chain_step, step, walk_step
+from mesolve._polymers.walk import fall_by_one
 from mesolve._support.arrays import Bools, Complexes, Floats
 from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError
@@ -111,11 +112,9 @@ class LifetimeTransform:
         if self.rates.random:
             return np.log(self._eliminated(s)[0][0, :])
         # The cap falls by one, `nucleus` times over; `fall` is the transform for one.
-        growth, unbinding, hydrolysis, *_ = self.rates
-        drift, total = self.polymer._drift, growth + self.polymer._cap_loss + s
+        growth, hydrolysis, drift = self.rates.growth, self.rates.hydrolysis, self.polymer._drift
         z, pause = self._step(s)
-        root = total * np.sqrt(self._discriminant(s, pause))
-        fall = 2 * (unbinding + hydrolysis * z) / (total + root)
+        fall, root = fall_by_one(self.polymer, s, z, s * pause)
         rest = np.where(
             (drift + s).real >= 0,
             2 * s * (1 + hydrolysis * pause) / (drift + s + root),
@@ -149,19 +148,13 @@ class LifetimeTransform:
         values, edge = transforms(self.rates, 1, self._top, s, *shrinking)
         return np.where((s.imag == 0) & (s.real < 0) & np.isnan(edge), np.nan, values[1])
 
-    def _discriminant(self, s: Complexes, pause: Complexes) -> Complexes:
-        """Of the quadratic for the fall by one, scaled to have a positive real part."""
-        growth, total = self.rates.growth, self.rates.growth + self.polymer._cap_loss + s
-        delay = s / total * (1 + self.rates.hydrolysis * pause)
-        square: Complexes = ((self.polymer._drift + s) / total) ** 2 + 4 * growth / total * delay
-        return square
-
     def _converges(self, s: Floats) -> Bools:
         if self.rates.random:
             return np.isfinite(self._eliminated(s + 0j)[1])
         with np.errstate(all="ignore"):
-            square = self._discriminant(s + 0j, self._step(s).survival).real
-        return (square >= 0) & (square < math.inf)
+            z, pause = self._step(s)
+            converges: Bools = np.isfinite(fall_by_one(self.polymer, s, z, s * pause)[1])
+        return converges
 
     def _eliminated(self, s: NDArray[Any]) -> tuple[Complexes, Floats]:
         self.budget.check_memory(150 * self._top, "the cap chain")

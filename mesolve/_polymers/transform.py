@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from mesolve._models.polymer import Polymer
+from mesolve._polymers.walk import fall_by_one
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 from mesolve._support.progress import progress
@@ -47,9 +48,7 @@ def _generating_function(polymer: Polymer, gap: NDArray[Any]) -> NDArray[Any]:
     """
     growth, hydrolysis, drift = polymer.growth, polymer.hydrolysis, polymer._drift
     z = 1 - gap
-    root = np.sqrt(drift**2 + 4 * growth * hydrolysis * gap)
-    # E[z**(body gained)] while the cap falls by one: the small root of a quadratic.
-    fall = 2 * (polymer.unbinding + hydrolysis * z) / (growth + polymer._cap_loss + root)
+    fall, root = fall_by_one(polymer, 0.0, z, gap)
     pole = _positive(drift + 2 * growth * gap + root)
     total: NDArray[Any] = 2 * z * _homogeneous_sum(fall, z, polymer.nucleus) / pole
     if polymer.shrinkage:

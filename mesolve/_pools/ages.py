@@ -17,6 +17,7 @@ from mesolve._linalg.laplace import invert
 from mesolve._linalg.roots import solve_increasing
 from mesolve._models.polymer import Polymer
 from mesolve._polymers.cap_chain import Rates, occupation
+from mesolve._polymers.walk import fall_by_one
 from mesolve._support.arrays import Complexes, Floats
 from mesolve._support.budget import Budget
 
@@ -82,18 +83,13 @@ def _capped_walk(polymer: Polymer, s: Complexes, gap: Complexes) -> tuple[Comple
     growth, hydrolysis, drift = (
         x / unit for x in (polymer.growth, polymer.hydrolysis, polymer._drift)
     )
-    s = s / unit
-    total = 1 + s
-    # One fall's transform solves a quadratic. These are the roots of its discriminant at 1 and w.
-    square = drift**2 + s * (2 + s)
-    root, lower = (
-        total * np.sqrt((square + g) / total**2) for g in (0, 4 * growth * hydrolysis * gap)
-    )
-    fall = 2 * (polymer._cap_loss / unit) / (total + root)
+    fall, root = fall_by_one(polymer, s, 1.0, 0.0)
+    fall_lower, lower = fall_by_one(polymer, s, 1 - gap, gap)
+    s, root, lower = s / unit, root / unit, lower / unit
     fall_first = 2 * hydrolysis / (root + lower)
     fall_second = growth * fall_first**2 / root
-    fall_lower, fall_body = fall - gap * fall_first, hydrolysis / root
-    stay = (1 + (2 + s) / (root + drift)) / (total + root)
+    fall_body = hydrolysis / root
+    stay = (1 + (2 + s) / (root + drift)) / (1 + s + root)
     held = (1 + growth * stay * (1 + fall_body)) / (drift + s * (1 + growth * stay))
 
     zero = np.zeros_like(s)

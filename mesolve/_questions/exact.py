@@ -172,7 +172,8 @@ def quasi_stationary(
     Parameters
     ----------
     model
-        One that ends. A growing `Polymer` has this law only without hydrolysis.
+        One that ends. A growing `Polymer` has this law only without hydrolysis. One that is
+        rescued is refused.
     tol, method, max_memory, max_work
         As for `steady_state`.
 
@@ -184,6 +185,9 @@ def quasi_stationary(
     process, budget = process_of(model), Budget(tol, max_memory, max_work)
     process.require_constant_rates("quasi_stationary")
     shortcut = _structured(model, method, fields.SURVIVORS)
+    if isinstance(model, Polymer) and model._rescued:  # its truncations converge too slowly
+        instead = "evolve gives the law of survivors at any time, and first_passage their hazard"
+        model._require_only(fields.SURVIVORS, "quasi_stationary", instead)
     if isinstance(model, Polymer) and model.growth and not model._beyond(fields.SURVIVORS):
         from mesolve._polymers.survivors import require_survivors, solve_survivors
 
@@ -241,6 +245,7 @@ def material_age(
     Parameters
     ----------
     polymer
+        One without rescue.
     tol, method, max_memory, max_work
         As for `steady_state`. Both methods solve the cap chain.
 

@@ -28,11 +28,16 @@ def ours(question: str, polymer: ms.Polymer, tol: float) -> Callable:
         times = np.geomspace(1e-6, 5e4 if polymer.shrinkage else 5e3, 200)
         return ask["length"](polymer), times, lifetime.pdf(times)
 
+    def lifetime_figures(polymer: ms.Polymer) -> tuple:
+        lifetime, times = ms.first_passage(polymer, tol=tol), np.geomspace(1e-6, 2e5, 200)
+        return times, lifetime.pdf(times), lifetime.mean(), lifetime.std(), lifetime.median()
+
     ask = {
         "joint": lambda polymer: joint(ms.steady_state(polymer, tol=tol)),
         "length": lambda polymer: ms.steady_state(polymer, tol=tol).marginal("length"),
         "evolve": lambda polymer: joint(ms.evolve(polymer, TIME, tol=tol)[0]),
         "both": law_and_density,
+        "lifetime": lifetime_figures,
     }
     ask[question](polymer.replace(hydrolysis=1.2 * polymer.growth))
     return lambda: ask[question](polymer)
@@ -179,6 +184,25 @@ def _real_scale() -> Iterator[Row]:
         )
 
 
+def _rescue() -> Iterator[Row]:
+    polymer = REAL.replace(shrinkage=733, rescue=5)
+    law, lifetime = (measure(ours, question, polymer, 1e-10) for question in ("length", "lifetime"))
+    times, density, mean, *_ = lifetime.value
+    error = abs(density @ times**2 * np.log(times[1] / times[0]) / mean - 1)
+    for work, method, mine, accuracy in (
+        ("Length law", "transform", law, _mean_error(polymer, law.value)),
+        (
+            "Lifetime's mean, deviation, median and 200 densities",
+            "Laplace inversion",
+            lifetime,
+            f"{error:.0e} in the mean lifetime",
+        ),
+    ):
+        work += ", real scale with shrinkage 733 and rescue 5"
+        alone, met = "none can hold it", mine.seconds < 1.5
+        yield Row(work, method, str(mine), alone, accuracy, str(mine), "about 1 s", met)
+
+
 def run() -> Iterator[Row]:
-    for part in (_steady, _transient, _random_hydrolysis, _real_scale):
+    for part in (_steady, _transient, _random_hydrolysis, _real_scale, _rescue):
         yield from part()
