@@ -12,6 +12,7 @@ for rescue in (0, 2, 5, 8):
     polymer = microtubule.replace(rescue=rescue)
     steady = ms.steady_state(polymer)
     lifetimes.append(ms.first_passage(polymer).mean())
+    # Each monomer that is hydrolysed is later shrunk away, so this share ignores rescue.
     shrinking.append(steady.probability("cap == 0"))
     print(
         f"rescue {rescue}: mean length {steady.mean('length') / 1625:.1f} um, "

@@ -201,7 +201,7 @@ def test_rescue_acts_on_a_start_with_a_body_even_without_hydrolysis():
 
 
 def test_against_the_sampler():
-    times = np.sort(ms.gillespie.first_passage(RANDOM, runs=20_000, seed=1).times)
+    times = np.sort(ms.gillespie.first_passage(RANDOM, runs=20_000, seed=1).samples)
     gaps = ms.first_passage(RANDOM).cdf(times[99::200]) - np.arange(100, 20_000, 200) / 20_000
     assert np.abs(gaps).max() < 1.95 / math.sqrt(20_000)  # Kolmogorov's 0.1% point
 
