@@ -15,10 +15,11 @@ from mesolve._results.passage import Curve, PassageLaw
 from mesolve._results.result import Accuracy
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
-from mesolve._support.errors import AccuracyError
+from mesolve._support.errors import AccuracyError, warn_unproven
 
 _LEGENDRE, _LAGUERRE = roots_legendre(12), roots_laguerre(32)
 _INVERSION_ERROR = 1e-12  # what rounding leaves of an inverted transform
+_FAINTEST = math.log(1e-245)  # below this, only the logarithms promise relative accuracy
 
 
 def lifetime_law(polymer: Polymer, budget: Budget) -> PassageLaw:
@@ -34,7 +35,9 @@ class Lifetime(PassageLaw):
         self.transform = LifetimeTransform(polymer, budget)
         self.scale = 1 / (polymer.growth + polymer._cap_loss + polymer.random_hydrolysis)
         self._log_probability = 0.0
-        if polymer._drift < 0 and not polymer.random_hydrolysis:
+        if polymer._net_shrinkage < 0:
+            self._log_probability = self.transform.log_probability
+        elif polymer._drift < 0 and not polymer.random_hydrolysis:
             odds = -polymer._drift / polymer._cap_loss if polymer._cap_loss else math.inf
             self._log_probability = -polymer.nucleus * math.log1p(odds)
         self.probability = math.exp(self._log_probability)
@@ -56,10 +59,19 @@ class Lifetime(PassageLaw):
 
     def moment(self, order: int) -> float:
         """A Taylor coefficient of the survival's transform, by Cauchy's integral."""
-        if self.polymer._drift == 0 and not self.polymer.random_hydrolysis:
+        polymer = self.polymer
+        if not (polymer._loses_cap and polymer._net_shrinkage > 0):
             return math.inf
         if order == 1:
-            return steady_means(self.polymer, self.budget).lifetime
+            return steady_means(polymer, self.budget).lifetime
+        if polymer.random_hydrolysis and polymer.rescue and polymer.shrinkage:
+            # The fixed point magnifies the rounding of the cap chain as rescue nears its limit.
+            rounding = 1e-15 * order * polymer.shrinkage / polymer._net_shrinkage
+            if rounding > 100 * self.budget.tol:
+                raise AccuracyError(
+                    f"rescue is so near its critical value that rounding leaves moment {order} a "
+                    f"relative error of {rounding:.2g}; raise tol={self.budget.tol:g}"
+                )
         self.budget.check_work(1e3 * order, "this moment")
         power = order - 1
         transform = self.transform.until((order + 2) / self.transform.decay_rate)
@@ -79,13 +91,14 @@ class Lifetime(PassageLaw):
         """Not from raw moments where they cancel, as they do for a large nucleus."""
         polymer, rates = self.polymer, self.transform.rates
         if not rates.random:
-            if polymer._drift <= 0:
-                return math.inf
+            if math.isinf(mean := self.moment(1)):
+                return mean
             # The cap falls by one, `nucleus` times over; `fall` is the mean time for one.
-            delay = rates.hydrolysis / rates.shrinkage
-            fall = (1 + delay) / polymer._drift
-            square = 2 * (rates.growth * fall * fall + fall + delay / rates.shrinkage)
-            return polymer.nucleus * (square / polymer._drift - fall * fall)
+            fall = mean / polymer.nucleus
+            step = (1 + rates.rescue * fall) / rates.shrinkage
+            square = 2 * (rates.growth * fall * fall + fall + rates.hydrolysis * step * step)
+            square *= fall / (1 + rates.hydrolysis / rates.shrinkage)
+            return polymer.nucleus * (square - fall * fall)
         mean, second = self.moment(1), self.moment(2)
         if math.isinf(second):
             return second
@@ -187,6 +200,12 @@ class InvertedLifetime(Lifetime):
         self.accuracy = self._stated("Laplace inversion", _INVERSION_ERROR, certified=False)
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
+        return self._inverted(curve, times, relative, _FAINTEST)
+
+    def log_curve_above(self, curve: Curve, times: Floats, floor: float) -> Floats:
+        return self._inverted(curve, times, False, max(floor, _FAINTEST))
+
+    def _inverted(self, curve: Curve, times: Floats, relative: bool, floor: float) -> Floats:
         at_zero = {"pdf": self._first_rate(), "cdf": 0.0, "sf": 1.0}[curve]
         result = np.full(len(times), math.log(at_zero) if at_zero else -math.inf)
         later = times > 0
@@ -205,12 +224,16 @@ class InvertedLifetime(Lifetime):
         else:
             logs, errors = invert(transform.log_cumulative, 0.0, t)
         wrong = errors + (np.log(t) if curve == "pdf" else 0.0) > math.log(self.accuracy.error)
-        if relative:
-            wrong |= errors > logs + np.log(1e-7 * np.abs(logs).clip(1, 1e6))
+        rough = errors > logs + np.log(1e-7 * np.abs(logs).clip(1, 1e6))
+        wrong |= rough & relative
         if wrong.any():
             raise AccuracyError(
                 f"the {curve} at time {t[wrong][0]:g} is lost in rounding; raise tol, or try "
                 "method='sparse'"
+            )
+        for time in t[rough & (np.maximum(logs, errors) > floor)][:1]:
+            warn_unproven(
+                f"the {curve} at time {time:g} is right to tol absolutely, not relatively"
             )
         result[later] = logs
         return result

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from mesolve._models.polymer import Polymer
+from mesolve._polymers.walk import fall_by_one
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 from mesolve._support.progress import progress
@@ -47,17 +48,24 @@ def _generating_function(polymer: Polymer, gap: NDArray[Any]) -> NDArray[Any]:
     """
     growth, hydrolysis, drift = polymer.growth, polymer.hydrolysis, polymer._drift
     z = 1 - gap
-    root = np.sqrt(drift**2 + 4 * growth * hydrolysis * gap)
-    # E[z**(body gained)] while the cap falls by one: the small root of a quadratic.
-    fall = 2 * (polymer.unbinding + hydrolysis * z) / (growth + polymer._cap_loss + root)
-    pole = drift + 2 * growth * gap + root
-    if np.isrealobj(pole):
-        pole = np.where(pole > 0, pole, np.nan)
+    fall, root = fall_by_one(polymer, 0.0, z, gap)
+    pole = _positive(drift + 2 * growth * gap + root)
     total: NDArray[Any] = 2 * z * _homogeneous_sum(fall, z, polymer.nucleus) / pole
     if polymer.shrinkage:
-        shrinking = 2 * hydrolysis / polymer.shrinkage / (root + drift)
-        total += z * _homogeneous_sum(fall, 1.0, polymer.nucleus) * shrinking
+        # Shrinking leaves each length as often as the body has passed it, also after rescues.
+        passes, net = 2 * hydrolysis / (root + drift), polymer._net_shrinkage  # (1 - fall) / gap
+        bare = z * _homogeneous_sum(fall, 1.0, polymer.nucleus) * passes
+        if polymer.rescue:
+            # This is shrinkage - rescue * z * passes, without its cancellation.
+            net = _positive(net + polymer.rescue * gap * passes * (1 + growth * passes / drift))
+            bare *= 1 + polymer.rescue * 2 * z / pole
+        total += bare / net
     return total
+
+
+def _positive(divisor: Any) -> Any:
+    """NaN at a real z beyond the divisor's zero, where the sum diverges."""
+    return np.where(divisor > 0, divisor, np.nan) if np.isrealobj(divisor) else divisor
 
 
 def _homogeneous_sum(a: Any, b: Any, n: int) -> Any:
