@@ -6,7 +6,7 @@ import pickle
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -46,15 +46,33 @@ def borrowing(function: Function) -> Function:
 
 def _compiled(function: Function, allocates: bool) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": allocates}
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
     compiled._cache = _Cache(compiled)
     return cast(Function, _Uninterrupted(compiled))
 
 
 def inline(function: Function) -> Function:
     """A part of a kernel. It rounds as NumPy does, so that a rate of 0 there is 0 here."""
-    compiler = numba.njit(forceinline=True, fastmath=False, error_model="numpy", _nrt=False)
-    return cast(Function, compiler(function))
+    return cast(Function, _Part(function))
+
+
+class _Part:
+    """Kernels get it without an entry from Python, which can take longer to compile than it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        options = {"forceinline": True, "fastmath": False, "error_model": "numpy", "_nrt": False}
+        self._compiler = partial(numba.njit, function, no_cfunc_wrapper=True, **options)
+        self._inner = self._compiler(no_cpython_wrapper=True)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._inner, name)
+
+    @cached_property
+    def _outer(self) -> Any:
+        return self._compiler()
+
+    def __call__(self, *args: Any) -> Any:
+        return self._outer(*args)
 
 
 class _Cache(NullCache):  # type: ignore[misc]

@@ -22,7 +22,7 @@ from mesolve._chains.space.store import (
     Store,
     identify,
 )
-from mesolve._linalg.jit import borrowing, inline
+from mesolve._linalg.jit import inline
 from mesolve._models.cascade import SETTLED, Triggers, holding, settle, triggers_of
 from mesolve._models.draws import LARGEST, UNIFORM
 from mesolve._models.expression import ONE, TIME, ZERO, Expression, call, named
@@ -146,7 +146,7 @@ def expand_fixed(store: Store, stops: Routine, rules: Fixed, strict: bool, sourc
     return True
 
 
-@borrowing
+@inline
 def expand_stepped(store: Store, stops: Routine, rules: Stepped, strict: bool, source: Any) -> bool:
     (_, values, results, _), width = rules.routine, rules.width
     for v in range(len(rules.after)):

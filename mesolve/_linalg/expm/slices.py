@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mesolve._linalg.graph import Indices, arrays
-from mesolve._linalg.jit import inline, kernel
+from mesolve._linalg.jit import borrowing, inline
 from mesolve._linalg.lanes import WIDTH, aligned, fused, load, splat, total
 from mesolve._support.arrays import Floats, Ints
 
@@ -46,7 +46,10 @@ def padded(values: Floats, rows: int = 1) -> Floats:
 def sliced(flows: sparse.csr_array, scale: float = 1.0) -> Slices:
     """For the product ``x @ flows * scale``."""
     rows = arrays(flows)
-    starts, places, owners = _entries(rows, stride(flows.shape[1]) // WIDTH)
+    slices, edges = stride(flows.shape[1]) // WIDTH, len(rows[1])
+    starts, latest = np.zeros((2, slices + 1), np.uint32)
+    (places, owners), found = np.empty((2, edges), np.uint32), np.empty((edges + 1, 3), np.uint32)
+    places = places[: _entries(rows, starts, places, owners, (latest, found))].copy()
     values = np.zeros(WIDTH * len(places))
     _scatter(rows, owners, scale, values)
     return _shared(starts, places, values)
@@ -70,7 +73,8 @@ def reach(matrix: Slices) -> int:
 
 
 def _shared(starts: Indices, places: Indices, values: Floats) -> Slices:
-    kinds, used = _merge(values.view(np.uint64).reshape(-1, WIDTH))
+    kinds = np.empty(len(places), np.uint32)
+    used = _merge(values.view(np.uint64).reshape(-1, WIDTH), kinds, np.zeros(2**16, np.uint32))
     distinct = aligned(WIDTH * used)
     distinct[:] = values[: WIDTH * used]
     return Slices(starts, places, kinds, distinct)
@@ -103,12 +107,16 @@ def outflow(sinks: Slices, x: Floats, sink: int, low: int, high: int) -> float:
     return total(flow)  # type: ignore[no-any-return]
 
 
-@kernel
-def _entries(rows: tuple[Ints, Indices, Floats], slices: int) -> tuple[Indices, Indices, Indices]:
-    """The starts, the places, and the entry that owns each edge."""
-    pointers, ends, _ = rows
-    owners, found = np.empty(len(ends), np.uint32), np.empty((len(ends) + 1, 3), np.uint32)
-    latest, starts = np.zeros(slices, np.uint32), np.zeros(slices + 1, np.uint32)
+@borrowing
+def _entries(
+    rows: tuple[Ints, Indices, Floats],
+    starts: Indices,
+    places: Indices,
+    owners: Indices,
+    scratch: tuple[Indices, Indices],
+) -> int:
+    """Fill in the starts, the places, and the entry that owns each edge; and count the entries."""
+    (pointers, ends, _), (latest, found) = rows, scratch
     count, found[0, 0] = 1, 0  # an entry has its place, its slice and the one before it there
     for source in range(len(pointers) - 1):
         for edge in range(pointers[source], pointers[source + 1]):
@@ -123,20 +131,19 @@ def _entries(rows: tuple[Ints, Indices, Floats], slices: int) -> tuple[Indices, 
                 latest[index], count = entry, count + 1
                 starts[index + 1] += 1
             owners[edge] = entry
-    for index in range(slices):
+    for index in range(len(starts) - 1):
         starts[index + 1] += starts[index]
         latest[index] = starts[index]
-    places = np.empty(count - 1, np.uint32)
     for new in range(1, count):
         found[new, 2] = latest[found[new, 1]]
         places[found[new, 2]] = found[new, 0]
         latest[found[new, 1]] += 1
     for edge in range(len(ends)):
         owners[edge] = found[owners[edge], 2]
-    return starts, places, owners
+    return count - 1
 
 
-@kernel
+@borrowing
 def _scatter(
     rows: tuple[Ints, Indices, Floats], owners: Indices, scale: float, values: Floats
 ) -> None:
@@ -145,10 +152,10 @@ def _scatter(
         values[WIDTH * np.int64(owners[edge]) + ends[edge] % WIDTH] += rates[edge] * scale
 
 
-@kernel
-def _merge(rows: NDArray[np.uint64]) -> tuple[Indices, int]:
-    """Move rows that were not seen lately to the front. Give where each is, and their number."""
-    kinds, recent, used = np.empty(len(rows), np.uint32), np.zeros(2**16, np.uint32), 0
+@borrowing
+def _merge(rows: NDArray[np.uint64], kinds: Indices, recent: Indices) -> int:
+    """Move rows that were not seen lately to the front. Note where each is, and count them."""
+    used = 0
     for i in range(len(rows)):
         key = np.uint64(0)
         for lane in range(WIDTH):
@@ -162,4 +169,4 @@ def _merge(rows: NDArray[np.uint64]) -> tuple[Indices, int]:
                 rows[used, lane] = rows[i, lane]
             recent[key], used = used, used + 1
         kinds[i] = WIDTH * recent[key]
-    return kinds, used
+    return used

@@ -14,7 +14,7 @@ from scipy import sparse
 from mesolve._linalg.expm.poisson import trimmed_weights
 from mesolve._linalg.expm.slices import Slices, inflow, outflow, padded, reach, sliced, sliced_sinks
 from mesolve._linalg.graph import Indices, arrays, row_sums
-from mesolve._linalg.jit import CHUNK, kernel
+from mesolve._linalg.jit import CHUNK, borrowing, kernel
 from mesolve._linalg.lanes import WIDTH, flush, fused, load, plus, splat, store, times, total
 from mesolve._linalg.team import Member, meet, together
 from mesolve._linalg.vanishing import Drain, Vanishing, drained
@@ -125,7 +125,7 @@ class Uniformized:
         return Wide.unpacked(readings).log
 
 
-@kernel
+@borrowing
 def _tick(
     matrix: Slices,
     stays: Floats,
@@ -160,7 +160,10 @@ def _tick(
                 readings[k, 1 + sink] = outflow(sinks, x, sink, cuts[part], cuts[part + 1])
         if drain is not None:
             drained(drain, y, WIDTH, SMALLEST)
-            first[k, 0], second[k, 0] = y.sum(), 0.0
+            kept = splat(0.0)
+            for at in range(0, len(y), WIDTH):
+                kept = plus(kept, load(y, at))
+            first[k, 0], second[k, 0] = total(kept), 0.0
         meet(member)
         size, alive = size * alive, first[k, 0] + second[k, 0]
     return size

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mesolve._linalg.graph import Indices, arrays
-from mesolve._linalg.jit import CHUNK, inline, kernel
+from mesolve._linalg.jit import CHUNK, borrowing, inline
 from mesolve._linalg.solve.plan import Plan
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.progress import progress
@@ -35,7 +35,8 @@ def unfactored(plan: Plan, rates: sparse.csr_array, exit: Floats) -> tuple[Facto
     (starts, later), size = plan.pattern, len(exit)
     upper, lower, leaving = np.zeros(len(later)), np.zeros(len(later)), np.empty(size)
     given = arrays(rates), exit, plan.labels, plan.place, plan.pattern
-    across = _scatter(*given, upper, lower, leaving)
+    across = np.zeros(size + 1, np.int64), np.empty(rates.nnz, np.uint32), np.empty(rates.nnz)
+    _scatter(*given, upper, lower, leaving, across)
     return Factors(starts, later, upper, lower, np.empty(size), plan.blocks, across), leaving
 
 
@@ -46,10 +47,11 @@ class Elimination:
         self.place = plan.place
         self.factors, leaving = unfactored(plan, rates, exit)
         cursor, row = plan.pattern[0][:-1].copy(), 0
+        scratch = np.zeros((4, len(exit))), np.zeros(len(exit), np.int64)
         with progress("eliminating", plan.work) as advance:
             while row < len(exit):
                 row, work = _eliminate(
-                    self.factors, plan.earlier, plan.parent, leaving, cursor, row
+                    self.factors, plan.earlier, plan.parent, leaving, cursor, row, scratch
                 )
                 advance(work)
 
@@ -61,7 +63,7 @@ class Elimination:
         return x.take(self.place)
 
 
-@kernel
+@borrowing
 def _scatter(
     rows: tuple[Ints, Indices, Floats],
     exit: Floats,
@@ -71,15 +73,14 @@ def _scatter(
     upper: Floats,
     lower: Floats,
     leaving: Floats,
-) -> tuple[Ints, Indices, Floats]:
-    (pointers, ends, rates), (starts, later) = rows, pattern
-    bounds = np.zeros(len(place) + 1, np.int64)
+    across: tuple[Ints, Indices, Floats],
+) -> None:
+    (pointers, ends, rates), (starts, later), (bounds, takers, flows) = rows, pattern, across
     for i in range(len(place)):
         for edge in range(pointers[i], pointers[i + 1]):
             bounds[place[i] + 1] += labels[i] != labels[ends[edge]]
     for k in range(len(place)):
         bounds[k + 1] += bounds[k]
-    takers, flows = np.empty(bounds[-1], np.uint32), np.empty(bounds[-1])
     for i in range(len(place)):
         a, free, out = place[i], bounds[place[i]], exit[i]
         for edge in range(pointers[i], pointers[i + 1]):
@@ -97,10 +98,9 @@ def _scatter(
             else:
                 lower[low] += rates[edge]
         leaving[a] = out
-    return bounds, takers, flows
 
 
-@kernel
+@borrowing
 def _eliminate(
     factors: Factors,
     links: tuple[Ints, Indices],
@@ -108,12 +108,13 @@ def _eliminate(
     exit: Floats,
     cursor: Ints,
     first: int,
+    scratch: tuple[Floats, Ints],
 ) -> tuple[int, int]:
     """Give each state k from ``first`` on its rates to and from later ones, by way of earlier."""
     starts, indices, upper, lower, pivots, _, _ = factors
     size, work = len(parent), 0
-    to, back, seen = np.zeros(size), np.zeros(size), np.zeros(size, np.int64)
-    run_to, run_back = np.zeros(size), np.zeros(size)
+    sums, seen = scratch
+    to, back, run_to, run_back = sums[0], sums[1], sums[2], sums[3]
     for k in range(first, size):
         if work > 16 * CHUNK:
             return k, work
@@ -177,6 +178,6 @@ def substitute(factors: Factors, x: Floats, left: bool) -> None:
                     x[takers[entry]] += value * flows[entry]
 
 
-@kernel
+@borrowing
 def _substitute(factors: Factors, x: Floats, left: bool) -> None:
     substitute(factors, x, left)

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from mesolve._linalg.graph import Indices, arrays, band_order, classes
-from mesolve._linalg.jit import kernel
+from mesolve._linalg.jit import borrowing
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 
@@ -55,7 +55,9 @@ class Levels:
 
     def placed(self, order: Ints) -> Indices:
         """The place of each state, with this order within classes."""
-        return _places(order, self.labels, self.blocks[-2::-1].copy())
+        place = np.empty(len(order), np.uint32)
+        _places(order, self.labels, self.blocks[-2::-1].copy(), place)
+        return place
 
 
 class Plan:
@@ -70,7 +72,11 @@ class Plan:
         if levels.width > _NARROW:
             self.place = levels.placed(np.argsort(_minimum_degree(levels.earlier)[levels.place]))
             self.earlier, _ = _links(arrays(levels.rates), self.labels, self.place)
-        self.parent, self._counts = _tree(*self.earlier, float(most))
+        self.parent, self._counts = (
+            np.full(len(self.place), -1),
+            np.zeros(len(self.place), np.int64),
+        )
+        _tree(*self.earlier, float(most), self.parent, self.parent.copy(), self._counts)
         self.fill = float(self._counts.sum())
         self.work = float(np.square(self._counts, dtype=np.float64).sum() / 2)
 
@@ -87,7 +93,9 @@ class Plan:
     def pattern(self) -> tuple[Ints, Indices]:
         """For each place, the later places to which it is linked when its turn comes."""
         starts = np.concatenate([[0], np.cumsum(self._counts)])
-        return starts, _pattern(*self.earlier, self.parent, starts)
+        indices, seen = np.empty(starts[-1], np.uint32), np.full(len(self.parent), -1)
+        _pattern(*self.earlier, self.parent, starts.copy(), seen, indices)
+        return starts, indices
 
 
 def _minimum_degree(earlier: tuple[Ints, Indices]) -> Ints:
@@ -108,43 +116,47 @@ def _minimum_degree(earlier: tuple[Ints, Indices]) -> Ints:
     return ranks
 
 
-@kernel
-def _places(order: Ints, labels: Ints, cursors: Ints) -> Indices:
-    place = np.empty(len(order), np.uint32)
+@borrowing
+def _places(order: Ints, labels: Ints, cursors: Ints, place: Indices) -> None:
     for state in order:
         place[state] = cursors[labels[state]]
         cursors[labels[state]] += 1
-    return place
 
 
-@kernel
 def _links(
     rows: tuple[Ints, Indices, Floats], labels: Ints, place: Indices
 ) -> tuple[tuple[Ints, Indices], int]:
     """For each place the earlier ones of its class that a jump links it to; and the band width."""
-    pointers, ends, _ = rows
-    starts, links, width = np.zeros(len(place) + 2, np.int64), np.empty(0, np.uint32), 0
-    for filling in range(2):
-        for i in range(len(place)):
-            for edge in range(pointers[i], pointers[i + 1]):
-                if labels[i] == labels[ends[edge]]:
-                    a, b = np.int64(place[i]), np.int64(place[ends[edge]])
-                    if filling:
-                        links[starts[max(a, b) + 1]] = min(a, b)
-                    starts[max(a, b) + 2 - filling] += 1
-                    width = max(width, int(abs(a - b)))
-        if not filling:
-            for k in range(len(place)):
-                starts[k + 2] += starts[k + 1]
-            links = np.empty(starts[-1], np.uint32)
-    return (starts[:-1], links), width
+    counts, links = np.zeros(len(place) + 2, np.int64), np.empty(len(rows[1]), np.uint32)
+    _link(rows, labels, place, counts[2:], links[:0])
+    starts = counts.cumsum()
+    width = _link(rows, labels, place, starts[1:], links)
+    return (starts[:-1], links[: starts[-1]]), width
 
 
-@kernel
-def _tree(starts: Ints, links: Indices, most: float) -> tuple[Ints, Ints]:
+@borrowing
+def _link(
+    rows: tuple[Ints, Indices, Floats], labels: Ints, place: Indices, cursors: Ints, links: Indices
+) -> int:
+    """Without room for the links, it only counts them."""
+    (pointers, ends, _), width = rows, 0
+    for i in range(len(place)):
+        for edge in range(pointers[i], pointers[i + 1]):
+            if labels[i] == labels[ends[edge]]:
+                a, b = np.int64(place[i]), np.int64(place[ends[edge]])
+                if len(links):
+                    links[cursors[max(a, b)]] = min(a, b)
+                cursors[max(a, b)] += 1
+                width = max(width, int(abs(a - b)))
+    return width
+
+
+@borrowing
+def _tree(
+    starts: Ints, links: Indices, most: float, parent: Ints, seen: Ints, counts: Ints
+) -> None:
     """The elimination tree, and the number of later states that each state is linked to."""
     size, fill = len(starts) - 1, 0
-    parent, seen, counts = np.full(size, -1), np.full(size, -1), np.zeros(size, np.int64)
     for k in range(size):
         for entry in range(starts[k], starts[k + 1]):
             j = np.int64(links[entry])
@@ -157,13 +169,12 @@ def _tree(starts: Ints, links: Indices, most: float) -> tuple[Ints, Ints]:
                 j = parent[j]
         if fill > most:
             break
-    return parent, counts
 
 
-@kernel
-def _pattern(link_starts: Ints, links: Indices, parent: Ints, starts: Ints) -> Indices:
-    indices, cursor = np.empty(starts[-1], np.uint32), starts.copy()
-    seen = np.full(len(parent), -1)
+@borrowing
+def _pattern(
+    link_starts: Ints, links: Indices, parent: Ints, cursor: Ints, seen: Ints, indices: Indices
+) -> None:
     for k in range(len(parent)):
         for entry in range(link_starts[k], link_starts[k + 1]):
             j = np.int64(links[entry])
@@ -171,4 +182,3 @@ def _pattern(link_starts: Ints, links: Indices, parent: Ints, starts: Ints) -> I
                 seen[j], indices[cursor[j]] = k, k
                 cursor[j] += 1
                 j = parent[j]
-    return indices
