@@ -111,7 +111,7 @@ rates = ARRIVED = _fire_jump = None  # for the generated source
 
 
 def _rates(x, p, out):
-    rates(x, p, None, out, out)
+    rates(x, p, None, out)
 
 
 def test_a_rate_that_rounds_to_zero_is_not_fused_into_a_negative_one():

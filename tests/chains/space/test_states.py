@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mesolve as ms
 from mesolve._chains.space import states
 from mesolve._chains.space.store import EDGES
-from mesolve._models.program import compiled
+from mesolve._models.program import sections
 from mesolve._support.budget import Budget
 from tests.chains.helpers import counter
 
@@ -15,12 +15,12 @@ from tests.chains.helpers import counter
 def test_other_parameters_neither_compile_nor_search_again():
     model = counter("k * (x < 300)", "x", k=3)
     ms.steady_state(model)
-    compilations = compiled.cache_info().misses
+    compilations = sections.cache_info().misses
     space = states.StateSpace(model.replace(k=7)._process, Budget())
     known = len(space), space.store.counters[EDGES]
     assert len(space.spread(states.NONE, space.add(np.array([[0]])), 1000)) == 301
     assert (len(space), space.store.counters[EDGES]) == known == (301, 600)
-    assert compiled.cache_info().misses == compilations
+    assert sections.cache_info().misses == compilations
     assert_allclose(ms.steady_state(model.replace(k=7)).mean("x"), 7, rtol=1e-14)
 
 
