@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from itertools import zip_longest
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import factorial, stirling2
 from mesolve._models.expression import Expression
 from mesolve._models.polymer import VARIABLES
 from mesolve._results.law import Law, Table, evaluate_on, survivors
-from mesolve._support.arrays import Floats
+from mesolve._support.arrays import Floats, Ints
 
 _MAX_DEGREE = 12
 
@@ -26,6 +27,12 @@ class PolymerLaw(Law):
 
     def marginal(self, name: str) -> Floats:
         return self.moments(0)[0] if name == "cap" else super().marginal(name)
+
+    def joint_of(self, names: Sequence[str]) -> tuple[Ints, Floats]:
+        if len(names) > 1:
+            return super().joint_of(names)
+        weights = self.marginal(names[0])
+        return np.arange(len(weights))[:, None], weights
 
     def values(self, quantity: Expression) -> tuple[Floats, Floats]:
         if len(quantity.names) > 1:

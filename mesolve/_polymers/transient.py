@@ -15,6 +15,7 @@ from mesolve._polymers.uniformization import State, Stepper
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Law, Table
 from mesolve._results.result import Accuracy
+from mesolve._results.start import Start
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.progress import progress
@@ -40,7 +41,7 @@ _MOMENTS = Stepper(
 
 
 def solve_transient(
-    polymer: Polymer, initial: Distribution, times: Floats, budget: Budget
+    polymer: Polymer, initial: Start, times: Floats, budget: Budget
 ) -> list[Distribution]:
     """The laws at sorted, distinct times."""
     history = History(polymer, initial, times, budget)
@@ -66,9 +67,9 @@ def solve_transient(
 class History:
     """The computations that the times of one evolution share."""
 
-    def __init__(self, polymer: Polymer, initial: Distribution, times: Floats, budget: Budget):
+    def __init__(self, polymer: Polymer, initial: Start, times: Floats, budget: Budget):
         self.times, self.budget, self.aim = times, budget, budget.aim(initial.error)
-        states, weights = initial._law.joint()
+        states, weights = initial.joint()
         self.rates = Rates.of(polymer)
         if not self.rates.has_body and np.all(states[:, 0] == states[:, 1]):
             self.rates = self.rates._replace(shrinkage=math.inf, rescue=0.0)

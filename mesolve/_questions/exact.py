@@ -4,20 +4,18 @@ A `Polymer` takes the methods that use its structure, unless ``method="sparse"``
 apply. Everything else takes the general path.
 """
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mesolve._models.polymer import Polymer, TwoSpeciesPolymer
-from mesolve._models.process import BaseModel, Process, process_of
+from mesolve._models.process import BaseModel, process_of
 from mesolve._polymers import fields
+from mesolve._questions.starts import Given, start_of
 from mesolve._results.distribution import Distribution
 from mesolve._results.evolution import Evolution
-from mesolve._results.law import Table
 from mesolve._results.passage import PassageTime
-from mesolve._results.result import Accuracy
 from mesolve._support.budget import MAX_MEMORY, MAX_WORK, TOL, Budget
 from mesolve._support.checks import known, time_array, whole
 from mesolve._support.errors import ModelError
@@ -114,7 +112,7 @@ def first_passage(
 def evolve(
     model: BaseModel,
     times: ArrayLike,
-    start: Distribution | Mapping[str, int] | None = None,
+    start: Given = None,
     *,
     tol: float = TOL,
     method: str = "auto",
@@ -130,8 +128,9 @@ def evolve(
     times
         In any order. They, and ``t``, count from the start.
     start
-        An earlier `Distribution`, whose mass and error carry over, or values of variables. By
-        default the model's own start.
+        An earlier `Distribution`, whose mass and error carry over. Or, for some variables, a
+        count, the probabilities of 0, 1, 2, ..., or a frozen discrete ``scipy.stats``
+        distribution; these are independent, and the others keep the model's own start.
     tol, method, max_memory, max_work
         As for `steady_state`.
 
@@ -146,7 +145,7 @@ def evolve(
     process, budget = process_of(model), Budget(tol, max_memory, max_work)
     asked = time_array(times)
     polymer = _structured(model, method, fields.TRANSIENT)
-    initial = _initial(model, process, start)
+    initial = start_of(model, start, budget)
     distinct, place = np.unique(asked, return_inverse=True)
     if polymer:
         from mesolve._polymers.transient import solve_transient as shortcut
@@ -272,34 +271,3 @@ def _structured(model: BaseModel, method: str, supported: tuple[str, ...]) -> Po
     if method == "auto" and isinstance(model, Polymer) and not model._beyond(supported):
         return model
     return None
-
-
-def _initial(model: BaseModel, process: Process, start: object) -> Distribution:
-    """Any start as a `Distribution` on the process's variables, in their order."""
-    variables = process.variables
-    if start is None or isinstance(start, Mapping):
-        values = dict(zip(variables, process.start, strict=True))
-        for name, value in (start or {}).items():
-            known("variable", name, variables, "start")
-            values[name] = whole(f"the start of {name}", value)
-        law = Table(variables, np.array([list(values.values())]), np.ones(1))
-        accuracy = Accuracy("start", 0.0, True)
-    elif isinstance(start, Distribution):
-        if set(start.variables) != set(variables):
-            raise ModelError(f"start has the variables {start.variables}, the model {variables}")
-        states, weights = start._law.joint()
-        order = [start.variables.index(name) for name in variables]
-        law, accuracy = Table(variables, states[:, order], weights, start.mass), start._accuracy
-        law.source = start._law
-    else:
-        hint = "; pick one time of it, as in start=evolution[-1]" * isinstance(start, Evolution)
-        raise ModelError(
-            f"start must be a Distribution or values of variables, not {type(start).__name__}{hint}"
-        )
-    states = law.joint()[0]
-    if isinstance(model, Polymer | TwoSpeciesPolymer):
-        for state in states[states[:, 1] > states[:, 0]][:1]:
-            raise ModelError(f"the start {process.describe(state)} has a cap beyond its length")
-    if process.matrix is not None and states.max(initial=0) >= process.matrix.shape[0]:
-        raise ModelError(f"the start state = {states.max()} is outside the matrix")
-    return Distribution(law, accuracy, process.definitions)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -25,11 +25,18 @@ class Law(ABC):
     missing: float = 0.0  # the weight that truncation may have left out
     budget: Budget = Budget()
     proven: bool = True  # until it gives a moment whose error is an estimate
-    source: "Law | None" = None  # an earlier result of which this is a copy, as a start
 
     @abstractmethod
     def joint(self) -> tuple[Ints, Floats]:
         """Distinct states, of shape (states, variables), and their weights."""
+
+    def joint_of(self, names: Sequence[str]) -> tuple[Ints, Floats]:
+        """The same for some of the variables, in this order."""
+        states, weights = self.joint()
+        if tuple(names) == self.variables:
+            return states, weights
+        states = states[:, [self.variables.index(name) for name in names]]
+        return (states, weights) if len(names) == len(self.variables) else merged(states, weights)
 
     def marginal(self, name: str) -> Floats:
         """The weights of one variable, indexed by its value."""
@@ -98,6 +105,16 @@ def evaluate_on(
         state = ", ".join(f"{name} = {column[i]}" for name, column in columns.items())
         raise ModelError(f"the quantity is {values[i]} at {state}, which has probability above 0")
     return values, weights
+
+
+def merged(states: Ints, weights: Floats) -> tuple[Ints, Floats]:
+    """With the weights of equal states added up."""
+    if len(states) < 2:
+        return states, weights
+    order = np.lexsort(states.T[::-1])
+    states = states[order]
+    firsts = np.flatnonzero(np.append(True, (states[1:] != states[:-1]).any(axis=1)))
+    return states[firsts], np.add.reduceat(weights[order], firsts)
 
 
 def survivors(weights: Floats) -> float:

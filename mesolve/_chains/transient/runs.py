@@ -23,6 +23,7 @@ from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Law
 from mesolve._results.result import Accuracy
+from mesolve._results.start import Start
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
@@ -33,7 +34,7 @@ _LEVELS = np.append(1.2 ** np.arange(15), 16 * 4.0 ** np.arange(25))  # in units
 
 
 def solve_transient(
-    process: Process, initial: Distribution, times: Floats, budget: Budget
+    process: Process, initial: Start, times: Floats, budget: Budget
 ) -> list[Distribution]:
     """If much has ended, run again, so that the loss is small beside the survivors too."""
     runs = _Runs(process, initial, times, budget)
@@ -61,9 +62,7 @@ class _Moment(Projection):
 
 
 class _Runs(Ladder):
-    def __init__(
-        self, process: Process, initial: Distribution, times: Floats, budget: Budget
-    ) -> None:
+    def __init__(self, process: Process, initial: Start, times: Floats, budget: Budget) -> None:
         super().__init__(process.bound(), budget, budget.aim(initial.error))
         self._initial, self._times = initial, times
         self._events = event_times(self.process.events, float(times[-1]))
@@ -124,7 +123,7 @@ class _Runs(Ladder):
     def confirms(self, law: Projection) -> bool:
         """The passage law looks for wells, and has no underflow: it must have the same survival."""
         assert isinstance(law, _Moment)
-        process, (states, _) = self.process, self._initial._law.joint()
+        process, (states, _) = self.process, self._initial.joint()
         if process.until and len(states) == 1 and not (process.depends_on_time or process.events):
             with suppress(TooLargeError, AccuracyError):
                 lifetime = passage_law(
@@ -145,17 +144,14 @@ class _Runs(Ladder):
 
     def _start(self, depth: int) -> Law:
         """The start, which is solved again too if it is an earlier result."""
-        source = self._initial._law.source
-        return source.at(depth) if isinstance(source, Projection) else self._initial._law
+        law = self._initial.law
+        return law.at(depth) if isinstance(law, Projection) else law
 
     def _joint(self, start: Law) -> tuple[Ints, Floats]:
-        states, weights = start.joint()
-        return states[:, [start.variables.index(name) for name in self.process.variables]], weights
+        return start.joint_of(self.process.variables)
 
     def _first(self, start: Law) -> Snapshot:
-        return self._after_events(
-            Snapshot(*self._joint(start)), 0.0, self._initial._law.source is None
-        )
+        return self._after_events(Snapshot(*self._joint(start)), 0.0, not self._initial.earlier)
 
     def _after_events(self, now: Snapshot, time: float, starting: bool = False) -> Snapshot:
         """Also without the states that have ended."""
