@@ -36,10 +36,14 @@ if _TYPE_CHECKING:
     from mesolve._questions.exact import steady_state as steady_state
     from mesolve._questions.pools import assemble as assemble
     from mesolve._questions.pools import reorganize as reorganize
+    from mesolve._questions.rewards import accumulate as accumulate
+    from mesolve._questions.rewards import transport as transport
     from mesolve._results.distribution import Distribution as Distribution
     from mesolve._results.evolution import Evolution as Evolution
     from mesolve._results.kinetics import Kinetics as Kinetics
     from mesolve._results.passage import PassageTime as PassageTime
+    from mesolve._results.sensitivity import Sensitivity as Sensitivity
+    from mesolve._results.transport import Transport as Transport
     from mesolve._support.errors import AccuracyError as AccuracyError
     from mesolve._support.errors import MesolveError as MesolveError
     from mesolve._support.errors import ModelError as ModelError
@@ -60,10 +64,13 @@ _HOMES = {
     "_questions.compare": "Comparison compare",
     "_questions.exact": "evolve first_passage generator material_age quasi_stationary steady_state",
     "_questions.pools": "assemble reorganize",
+    "_questions.rewards": "accumulate transport",
     "_results.distribution": "Distribution",
     "_results.evolution": "Evolution",
     "_results.kinetics": "Kinetics",
     "_results.passage": "PassageTime",
+    "_results.sensitivity": "Sensitivity",
+    "_results.transport": "Transport",
     "_support.errors": "AccuracyError MesolveError ModelError TooLargeError",
     "_sweeps.sweep": "Sweep sweep",
 }

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from mesolve._chains.proofs.invariants import endless
 from mesolve._chains.space.chain import Chain, Compressed
+from mesolve._chains.space.outcomes import unfinished
 from mesolve._chains.space.rows import keys, lexicographic
 from mesolve._chains.space.states import NONE, StateSpace
 from mesolve._chains.space.store import Ids
 from mesolve._linalg.jit import kernel
-from mesolve._linalg.vanishing import Vanishing
 from mesolve._models.draws import LARGEST
 from mesolve._models.process import Process
 from mesolve._support.arrays import Floats, Ints
@@ -69,7 +69,7 @@ def build_generator(process: Process, limits: dict[str, int], budget: Budget) ->
     while True:
         chain = _within(space, start, upper, margin)
         rates, exit, leak, states = chain.rates, chain.exit, chain.leak, chain.states
-        if not space.phases or not _unfinished(chain):
+        if not space.phases or not unfinished(chain):
             break
         margin = 4 * margin + 64
     if chain.passing:
@@ -109,17 +109,6 @@ def _within(space: StateSpace, start: Ids, upper: Ints, margin: int) -> Chain:
     chain = Chain.ordered(space, ids.take(order), states.take(order, 0))
     space.require_sound(np.append(start, chain.frontier))
     return chain
-
-
-def _unfinished(chain: Chain) -> bool:
-    """Whether more than rounding of some state's rate goes to jumps that are still under way."""
-    unknown = chain.crossings @ (chain.space.phase(chain.frontier) > 0)
-    if chain.passing:
-        sinks = np.column_stack([unknown, (chain.exit + chain.leak - unknown).clip(0)])
-        unknown = Vanishing(chain.rates, sinks, chain.vanishing).tangible(chain.rates, sinks)[1][
-            :, 0
-        ]
-    return bool(np.any(unknown > 1e-17 * chain.out))
 
 
 @kernel

@@ -17,17 +17,16 @@ import numpy as np
 from mesolve._chains.space.rows import lexicographic
 from mesolve._linalg.blas import one_blas_thread
 from mesolve._models.draws import LARGEST
-from mesolve._models.expression import COMPARISONS, Expression
+from mesolve._models.expression import COMPARISONS, TIME, Expression
 from mesolve._models.intervals import bounds
 from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Table, survivors
 from mesolve._results.result import Accuracy
 from mesolve._support.arrays import Floats, Ints
-from mesolve._support.budget import Budget
+from mesolve._support.budget import MOMENT, Budget
 from mesolve._support.errors import AccuracyError, MesolveError, TooLargeError, warn_unproven
 
-MOMENT = 100  # a moment's relative error, in units of tol
 DEPTHS = (0, 3, 6, 12, 24, 48, 96, 192, 270)  # decades below the aim, to which a solve may be taken
 _CONDITIONS = (*COMPARISONS, "and", "or", "not")
 _SPARE = 1e9  # updates that may be spent on a digit or a proof that was not promised
@@ -57,7 +56,9 @@ class Tail:
     def within(lower: Floats, upper: Floats, proven: bool) -> "Tail":
         return Tail(lower, upper, 0 * lower, np.zeros(0), np.zeros(0), proven)
 
-    def mean(self, quantity: Expression, variables: tuple[str, ...]) -> float:
+    def mean(
+        self, quantity: Expression, variables: tuple[str, ...], times: tuple[float, float] = (0, 0)
+    ) -> float:
         """At least the mean size of a quantity on the missing probability."""
         with np.errstate(divide="ignore", invalid="ignore"):
             reach = np.where(
@@ -65,7 +66,9 @@ class Tail:
             )
         high = np.minimum(np.floor(self.lower + reach), np.minimum(self.upper, LARGEST))
         box = {name: (self.lower[i], high[:, i]) for i, name in enumerate(variables)}
-        sizes = np.broadcast_to(np.maximum(*map(np.abs, bounds(quantity, box))), len(high))
+        sizes = np.broadcast_to(
+            np.maximum(*map(np.abs, bounds(quantity, {TIME: times, **box}))), len(high)
+        )
         if not np.isfinite(sizes).all():
             return math.inf
         rises = np.diff(np.maximum.accumulate(sizes), prepend=0)
@@ -167,7 +170,7 @@ class Projection(Table):
     def _settled(self, quantity: Expression, patient: bool) -> tuple[float, bool]:
         """The mean from the first solve that is good enough, and whether that is proven."""
         law, before, tol = self, math.nan, self.budget.tol
-        value, size, doubt, noise = self._moment(quantity)
+        value, size, doubt, noise = self.moment(quantity)
         while doubt + noise > MOMENT * tol * size / 2:
             needed = law.needed(doubt, size)
             depth = self.ladder.deepest(
@@ -189,7 +192,7 @@ class Projection(Table):
                 if depth < 0:
                     raise AccuracyError
                 other = self.ladder.rung(depth)[self.index]
-                before, (value, size, doubt, noise) = value, other._moment(quantity)
+                before, (value, size, doubt, noise) = value, other.moment(quantity)
                 law = other
             except MesolveError:  # also from a quantity that overflows further out
                 tail = Tail.guessed(law.joint()[0]).mean(quantity, self.variables)
@@ -197,7 +200,7 @@ class Projection(Table):
                 return self._confirmed(law, self._absolute(value, size, doubt)), False
         return value, law.accuracy.certified and (not law.missing or law.tail.proven)
 
-    def _moment(self, quantity: Expression) -> tuple[float, float, float, float]:
+    def moment(self, quantity: Expression) -> tuple[float, float, float, float]:
         """The mean, that of the size, and the doubts from the truncation and from the solver."""
         values, weights = self.values(quantity)
         total, doubt, noise = survivors(weights), 0.0, 0.0
@@ -209,16 +212,19 @@ class Projection(Table):
             noise = self.noise * float(np.abs(values) @ roots / roots.sum())
         return float(values @ weights / total), size, doubt, noise
 
+    @property
+    def reached(self) -> float:
+        """The depth that it has, since a solve may lose much less than it was allowed to."""
+        return max(self.depth, math.log10(self.ladder.aim) - math.log10(self.missing or 1e-300))
+
     def needed(self, doubt: float, size: float) -> float:
         """The depth at which a doubt about a value of this size would be small enough."""
         allowed = MOMENT * self.budget.tol * size / 4
         if doubt <= allowed:
             return self.depth
-        # A solve may have lost much less than it was allowed to.
-        reached = max(self.depth, math.log10(self.ladder.aim) - math.log10(self.missing or 1e-300))
         if not allowed:  # then only a deeper look can tell how deep to look
-            return reached + 2
-        return reached + math.log10(doubt) - math.log10(allowed)
+            return self.reached + 2
+        return self.reached + math.log10(doubt) - math.log10(allowed)
 
     def _confirmed(self, law: "Projection", value: float) -> float:
         if law.missing > 1 and not self.ladder.confirms(law):

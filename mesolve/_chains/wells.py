@@ -51,13 +51,14 @@ class Wells:
     def __init__(self, truncation: Truncation) -> None:
         self.truncation, self.space = truncation, truncation.space
         self.process = self.space.process
+        self._starts = self.space.states(truncation.starts)
         self.assumed = False  # that some well cannot be reached
         self._anchored = self._core = False
         self.tilt = 0.0  # of W, in the last bound on excursions
 
     @cached_property
     def region(self) -> Region:
-        return Region(self.process, np.array([self.process.start]), self.space.target)
+        return Region(self.process, self._starts, self.space.target)
 
     @cached_property
     def recurrence(self) -> Recurrence | None:
@@ -152,7 +153,11 @@ class Wells:
     def reach(self, chosen: Bools) -> bool:
         """`connect` the start to some states of the chain."""
         states = self.truncation.chain.states[chosen & ~self.truncation.chain.vanishing]
-        return len(states) > 0 and not self.assumed and self.connect(self.region.starts[0], states)
+        if not len(states) or self.assumed:
+            return False
+        found = self.connect(self._starts[0], states)
+        self.assumed |= not found and len(self._starts) > 1  # the others are not tried
+        return found
 
     def connect(self, source: Ints, goals: Ints) -> bool:
         """Hold a way from a state to one of the goals, if there is one that the truncation lacks.

@@ -55,6 +55,12 @@ class Vanishing:
         filled[self.drain.order] = flows[self.drain.order] / self._paces
         return filled
 
+    def pulled(self, values: Floats) -> Floats:
+        """With the mean of the values where each vanishing state leads added to its own."""
+        column = values[:, None].copy()
+        _pull(self.drain, column)
+        return column[:, 0]
+
     def eliminated(self, rates: sparse.csr_array, budget: Budget) -> sparse.csr_array:
         """From `tangible` rows, the rates of going straight to where each way ends."""
         places, size = np.full(len(self.chosen), -1), len(self.chosen)

@@ -70,6 +70,11 @@ class Wide:
     def __truediv__(self, divisors: Floats) -> "Wide":
         return self * (1 / divisors)
 
+    def over(self, other: "Wide") -> Floats:
+        """The ratios, which are to be within the range of floats."""
+        (mine, up), (theirs, down) = np.frexp(self.mantissas), np.frexp(other.mantissas)
+        return Wide(mine / theirs, up + self._powers - down - other._powers).floats
+
     @property
     def _powers(self) -> Ints:
         return np.zeros((), np.int64) if self.powers is None else self.powers

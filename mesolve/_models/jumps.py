@@ -33,6 +33,12 @@ class Jump:
         draws = tuple(draw.bind(values) for draw in self.draws)
         return replace(self, rate=self.rate.bind(values), sizes=sizes, draws=draws)
 
+    def extended(self, change: int) -> "Jump":
+        """With this change to one more variable."""
+        return replace(
+            self, change=(*self.change, change), sizes=self.sizes and (*self.sizes, ZERO)
+        )
+
     @property
     def names(self) -> frozenset[str]:
         return self.rate.names.union(*(s.names for s in self.sizes), *(d.names for d in self.draws))

@@ -63,6 +63,11 @@ class Process:
         return any(TIME in jump.rate.names for jump in self.jumps)
 
     @property
+    def varies(self) -> bool:
+        """Whether a rate or an event depends on the time."""
+        return self.depends_on_time or any(event.timed for event in self.events)
+
+    @property
     def fixed(self) -> bool:
         """Whether the state only ever changes by the jumps' fixed ``changes``."""
         return not (self.events or any(jump.sizes for jump in self.jumps))
@@ -83,7 +88,7 @@ class Process:
             if TIME in jump.rate.names:
                 raise ModelError(
                     f"{question} needs constant rates, but {jump.label} depends on the time t; "
-                    "only mesolve.evolve takes such rates"
+                    "evolve, first_passage and accumulate take such rates"
                 )
 
     def condition(self, text: object) -> Expression:
@@ -95,6 +100,11 @@ class Process:
         if TIME in condition.names:
             raise ModelError(f"until {text!r} depends on the time t; it may use only the state")
         return condition
+
+    def quantity(self, text: str, timed: bool = False) -> Expression:
+        """Parse an expression of the state and the parameters, and perhaps of the time."""
+        names = [*self.variables, *self.parameters, *self.observables, *[TIME] * timed]
+        return parse(text, names, "the quantity").bind(self.observables)
 
     def target(self, until: object) -> Expression:
         """What a first passage waits for: ``until``, or else the process's own end."""
@@ -157,6 +167,11 @@ class Process:
         until = self.until and self.until.bind(self.parameters)
         return replace(self, jumps=jumps, events=events, until=until)
 
+    def with_variable(self, name: str) -> "Process":
+        """With one more variable, which starts at 0 and which nothing changes."""
+        jumps = tuple(jump.extended(0) for jump in self.jumps)
+        return replace(self, variables=(*self.variables, name), start=(*self.start, 0), jumps=jumps)
+
     def started(self, target: Expression | None = None) -> "Process":
         """The same process, from where the events on the state take its start."""
         if not self.events:
@@ -176,6 +191,11 @@ class BaseModel(ABC):
 
     @abstractmethod
     def replace(self, /, **parameters: Any) -> Self: ...
+
+    @property
+    def _sets_start(self) -> frozenset[str]:
+        """The parameters that the start is computed from."""
+        return frozenset()
 
     @property
     def variables(self) -> tuple[str, ...]:

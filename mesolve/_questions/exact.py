@@ -12,7 +12,10 @@ from numpy.typing import ArrayLike
 from mesolve._models.polymer import Polymer, TwoSpeciesPolymer
 from mesolve._models.process import BaseModel, process_of
 from mesolve._polymers import fields
+from mesolve._questions.methods import structured
+from mesolve._questions.passages import Passages
 from mesolve._questions.starts import Given, start_of
+from mesolve._questions.states import States
 from mesolve._results.distribution import Distribution
 from mesolve._results.evolution import Evolution
 from mesolve._results.passage import PassageTime
@@ -32,7 +35,7 @@ def steady_state(
     max_memory: float = MAX_MEMORY,
     max_work: float = MAX_WORK,
 ) -> Distribution:
-    """The long-run law from the model's start.
+    """The long-run distribution from the model's start.
 
     For a model that ends, it is the population under constant birth at the start: the expected
     time spent in each state, divided by the mean lifetime.
@@ -55,34 +58,32 @@ def steady_state(
     """
     process, budget = process_of(model), Budget(tol, max_memory, max_work)
     process.require_constant_rates("steady_state")
-    polymer = _structured(model, method, fields.STEADY)
     if isinstance(model, Polymer | TwoSpeciesPolymer):
         model._require_steady_state()
-    if polymer:
-        from mesolve._polymers.steady import solve_steady as shortcut
-
-        return shortcut(polymer, budget)
-    from mesolve._chains.stationary.steady import solve_steady
-
-    return solve_steady(process, budget)
+    return States(model, None, method, budget).steady()
 
 
 def first_passage(
     model: BaseModel,
     until: str | None = None,
+    start: Given = None,
     *,
     tol: float = TOL,
     method: str = "auto",
     max_memory: float = MAX_MEMORY,
     max_work: float = MAX_WORK,
 ) -> PassageTime:
-    """The law of the lifetime, or of the time to reach a condition.
+    """The distribution of the lifetime, or of the time to reach a condition.
 
     Parameters
     ----------
     model
+        Its rates may depend on the time ``t``.
     until
         The condition; by default the model's end. An end that comes first means never.
+    start
+        As for `evolve`, except that the clock starts for those who are still alive. Those who
+        start at the target take the time 0.
     tol, method, max_memory, max_work
         As for `steady_state`.
 
@@ -93,20 +94,8 @@ def first_passage(
     0.2
     """
     process, budget = process_of(model), Budget(tol, max_memory, max_work)
-    process.require_constant_rates("first_passage")
-    target = process.target(until)
-    polymer = _structured(model, method, fields.LIFETIME)
-    # Shrinking never changes the cap. Rescue does, unless the wait is over once the cap is lost.
-    if polymer and target.names == {"cap"} and (not polymer.rescue or target.evaluate({"cap": 0})):
-        polymer = polymer.replace(shrinkage=None, rescue=0)
-        process = polymer._process
-    if polymer and target == process.until and (polymer.growth or polymer._cap_loss):
-        from mesolve._polymers.lifetime import lifetime_law
-
-        return PassageTime(lifetime_law(polymer, budget))
-    from mesolve._chains.passage.law import passage_law
-
-    return PassageTime(passage_law(process, target, budget))
+    initial = None if start is None else start_of(model, start, budget)
+    return Passages(model, process.target(until), initial, method, budget).answer()
 
 
 def evolve(
@@ -119,7 +108,7 @@ def evolve(
     max_memory: float = MAX_MEMORY,
     max_work: float = MAX_WORK,
 ) -> Evolution:
-    """The law of the state at each of the times.
+    """The distribution of the state at each of the times.
 
     Parameters
     ----------
@@ -142,20 +131,10 @@ def evolve(
     >>> washed.survival.round(4)
     array([0.0858, 0.0372])
     """
-    process, budget = process_of(model), Budget(tol, max_memory, max_work)
-    asked = time_array(times)
-    polymer = _structured(model, method, fields.TRANSIENT)
-    initial = start_of(model, start, budget)
+    budget, asked = Budget(tol, max_memory, max_work), time_array(times)
     distinct, place = np.unique(asked, return_inverse=True)
-    if polymer:
-        from mesolve._polymers.transient import solve_transient as shortcut
-
-        laws = shortcut(polymer, initial, distinct, budget)
-    else:
-        from mesolve._chains.transient.runs import solve_transient
-
-        laws = solve_transient(process, initial, distinct, budget)
-    return Evolution(asked, [laws[i] for i in place])
+    found = States(model, start_of(model, start, budget), method, budget).evolved(distinct)
+    return Evolution(asked, [found[i] for i in place])
 
 
 def quasi_stationary(
@@ -166,12 +145,12 @@ def quasi_stationary(
     max_memory: float = MAX_MEMORY,
     max_work: float = MAX_WORK,
 ) -> Distribution:
-    """The law of long survivors, with the ``decay_rate`` at which they end.
+    """The distribution of long survivors, with the ``decay_rate`` at which they end.
 
     Parameters
     ----------
     model
-        One that ends. A growing `Polymer` has this law only without hydrolysis. One that is
+        One that ends. A growing `Polymer` has one only without hydrolysis. One that is
         rescued is refused.
     tol, method, max_memory, max_work
         As for `steady_state`.
@@ -183,9 +162,11 @@ def quasi_stationary(
     """
     process, budget = process_of(model), Budget(tol, max_memory, max_work)
     process.require_constant_rates("quasi_stationary")
-    shortcut = _structured(model, method, fields.SURVIVORS)
+    shortcut = structured(model, method, fields.SURVIVORS)
     if isinstance(model, Polymer) and model._rescued:  # its truncations converge too slowly
-        instead = "evolve gives the law of survivors at any time, and first_passage their hazard"
+        instead = (
+            "evolve gives the survivors at any time, and first_passage their hazard"
+        )
         model._require_only(fields.SURVIVORS, "quasi_stationary", instead)
     if isinstance(model, Polymer) and model.growth and not model._beyond(fields.SURVIVORS):
         from mesolve._polymers.survivors import require_survivors, solve_survivors
@@ -255,7 +236,7 @@ def material_age(
     """
     from mesolve._polymers.moments import mean_material_age
 
-    _structured(polymer, method, fields.MATERIAL_AGE)
+    structured(polymer, method, fields.MATERIAL_AGE)
     if not isinstance(polymer, Polymer):
         raise ModelError(f"material_age needs a Polymer, not {type(polymer).__name__}")
     polymer._require_only(
@@ -263,11 +244,3 @@ def material_age(
     )
     polymer._require_steady_state()
     return mean_material_age(polymer, Budget(tol, max_memory, max_work))
-
-
-def _structured(model: BaseModel, method: str, supported: tuple[str, ...]) -> Polymer | None:
-    """The model, if it may take a shortcut that supports these fields of a polymer."""
-    known("method", method, ("auto", "sparse"))
-    if method == "auto" and isinstance(model, Polymer) and not model._beyond(supported):
-        return model
-    return None

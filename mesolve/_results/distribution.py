@@ -1,7 +1,7 @@
-"""The law of the state."""
+"""The distribution of the state."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -12,21 +12,23 @@ from mesolve._results.law import Law
 from mesolve._results.result import Accuracy, Result
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.checks import known
-from mesolve._support.errors import MesolveError
+from mesolve._support.errors import MesolveError, ModelError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from mesolve._results.sensitivity import Sensitivity
+
 
 class Distribution(Result):
-    """A law over states. Probabilities sum to ``mass``; moments are over survivors.
+    """A distribution over states. Probabilities sum to ``mass``; moments are over survivors.
 
     A quantity is a variable, or an expression of the variables and the model's parameters.
 
     Attributes
     ----------
     decay_rate : float or None
-        For a quasi-stationary law, the rate at which long survivors end.
+        For a quasi-stationary distribution, the rate at which long survivors end.
 
     Examples
     --------
@@ -44,6 +46,7 @@ class Distribution(Result):
     ) -> None:
         self._law, self._accuracy, self._parameters = law, accuracy, parameters
         self.decay_rate = decay_rate
+        self._respond: Callable[[str], Sensitivity] | None = None  # the question sets it
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -98,6 +101,20 @@ class Distribution(Result):
     def probability(self, condition: str) -> float:
         """The probability of being alive in a state that meets the condition."""
         return self.mass * min(self._law.probability(self._parse(condition)), 1.0)
+
+    def sensitivity(self, quantity: str) -> "Sensitivity":
+        """The derivative of a quantity's mean by each parameter, with the start held as it is.
+
+        Examples
+        --------
+        >>> steady = ms.steady_state(ms.Polymer(growth=1, hydrolysis=1.5))
+        >>> round(steady.sensitivity("cap")["hydrolysis"], 6)
+        -4.0
+        """
+        if not self._respond:
+            raise ModelError("only the results of steady_state and evolve have a sensitivity")
+        self._parse(quantity)
+        return self._respond(quantity)
 
     def plot(
         self, ax: "Axes | None" = None, variable: str | tuple[str, str] | None = None

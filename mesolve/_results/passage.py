@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any, Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,9 @@ from mesolve._support.errors import AccuracyError, MesolveError, ModelError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from mesolve._results.distribution import Distribution
+    from mesolve._results.sensitivity import Sensitivity
 
 Curve = Literal["pdf", "cdf", "sf"]
 
@@ -47,16 +51,29 @@ class PassageLaw(ABC):
     def moment(self, order: int) -> float:
         """E[T**order] for order >= 1, given that arrival is certain."""
 
+    def given_arrival(self) -> "PassageLaw":
+        """For those that arrive, who are more than none."""
+        raise NotImplementedError
+
     def variance(self) -> float:
         """Given that the second moment is finite. A subclass may know it without subtraction."""
         return self.moment(2) - self.moment(1) ** 2
 
 
+class Inquiry(Protocol):
+    """The further questions about a passage, each of which takes another solve."""
+
+    def final(self, law: PassageLaw) -> "Distribution": ...
+    def given_arrival(self, law: PassageLaw) -> "PassageTime": ...
+    def sensitivity(self, law: PassageLaw) -> "Sensitivity": ...
+
+
 class PassageTime(Result):
-    """The law of a lifetime or first-passage time, used like a frozen ``scipy.stats`` law.
+    """The distribution of a lifetime or first-passage time, used like one of ``scipy.stats``.
 
     If arrival is not certain, the time is infinite with the remaining probability. ``error`` is
-    that of ``cdf`` and ``sf``.
+    that of ``cdf`` and ``sf``. Those who start at the target, or whom an event puts there, make
+    steps in ``cdf``, which ``pdf`` leaves out.
 
     Examples
     --------
@@ -65,8 +82,8 @@ class PassageTime(Result):
     (20.0, array([0.276905, 0.043906]))
     """
 
-    def __init__(self, law: PassageLaw) -> None:
-        self._law = law
+    def __init__(self, law: PassageLaw, inquiry: Inquiry) -> None:
+        self._law, self._inquiry = law, inquiry
 
     @property
     def _accuracy(self) -> Accuracy:  # type: ignore[override]
@@ -76,6 +93,49 @@ class PassageTime(Result):
     def probability(self) -> float:
         """The probability of ever arriving."""
         return float(self._law.probability)
+
+    @cached_property
+    def final(self) -> "Distribution":
+        """The distribution of the state on arrival, among those that arrive.
+
+        Examples
+        --------
+        >>> lifetime = ms.first_passage(ms.Polymer(growth=89, unbinding=44, hydrolysis=45.5))
+        >>> round(lifetime.final.mean("length"), 6)
+        182.0
+        """
+        self._require_arrival("final")
+        return self._inquiry.final(self._law)
+
+    def given_arrival(self) -> "PassageTime":
+        """The passage time of those that arrive.
+
+        Examples
+        --------
+        >>> lifetime = ms.first_passage(ms.Polymer(growth=2, unbinding=1))
+        >>> lifetime.probability, lifetime.mean(), round(lifetime.given_arrival().mean(), 6)
+        (0.25, inf, 2.0)
+        """
+        self._require_arrival("given_arrival")
+        return self._inquiry.given_arrival(self._law)
+
+    def sensitivity(self) -> "Sensitivity":
+        """The derivative of the mean by each parameter, with the start held as it is.
+
+        Examples
+        --------
+        >>> decay = ms.Model(start={"x": 1}, jumps=[({"x": -1}, "k * x")], parameters={"k": 2})
+        >>> round(ms.first_passage(decay, "x == 0").sensitivity()["k"], 6)
+        -0.25
+        """
+        if math.isinf(self.mean()):
+            hint = "; ask for that of given_arrival()" * (0 < self.probability < 1)
+            raise ModelError(f"the mean is infinite, so it has no derivative{hint}")
+        return self._inquiry.sensitivity(self._law)
+
+    def _require_arrival(self, what: str) -> None:
+        if not self.probability:
+            raise ModelError(f"{what} is about those that arrive, and none do; check until")
 
     def pdf(self, t: ArrayLike) -> Any:
         """The density."""
@@ -184,7 +244,8 @@ class PassageTime(Result):
 
     def _grid(self, points: int = 200) -> Floats:
         """Times that span the law."""
-        first, last = self.ppf(self.probability * np.array([1e-3, 1 - 1e-4]))
+        atom = float(self.cdf(0.0))
+        first, last = self.ppf(atom + (self.probability - atom) * np.array([1e-3, 1 - 1e-4]))
         if not 0 < first < last < math.inf:
             first, last = self._law.scale / 10, self._law.scale * 10
         return np.geomspace(first, last, points)

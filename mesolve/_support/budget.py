@@ -7,6 +7,7 @@ from mesolve._support.errors import AccuracyError, ModelError, TooLargeError
 
 TOL = 1e-10
 SMALLEST_TOL = 1e-14
+MOMENT, DERIVATIVE = 100, 10_000  # their relative errors, in units of tol
 MAX_MEMORY = 4e9  # bytes
 MAX_WORK = 2e11  # state updates, of a nanosecond or two each
 

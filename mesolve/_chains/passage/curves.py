@@ -40,7 +40,7 @@ class _Piece:
 
 
 class Curves:
-    """Logs of sums of readings, for a chain from one state, with a column for each sink.
+    """Logs of sums of readings, from the weights ``start``, with a column for each sink.
 
     Early times take uniformization, whose sequence is kept. Late ones take squaring if the chain
     is small, and else Laguerre series, which are kept too.
@@ -51,11 +51,11 @@ class Curves:
         rates: sparse.csr_array,
         sinks: Floats,
         states: Ints | None,
-        start: int,
+        start: Floats,
         ledger: Ledger,
         vanishing: Bools,
     ) -> None:
-        self._start = np.eye(1, len(sinks), start)[0]
+        self._start = start
         if states is not None and len(sinks) > squaring.LARGEST:
             order = with_vanishing(states, 1 * vanishing, widest_first=False)
             rates, sinks, self._start = rates[order][:, order], sinks[order], self._start[order]
@@ -117,8 +117,9 @@ class Curves:
     @cached_property
     def _depth(self) -> float:
         """The most jumps that it takes to reach a state."""
-        jumps = csgraph.dijkstra(self._chain.rates, indices=self._start.argmax(), unweighted=True)
-        return float(jumps.max())
+        starts = np.flatnonzero(self._start)
+        jumps = csgraph.dijkstra(self._chain.rates, indices=starts, unweighted=True, min_only=True)
+        return float(jumps.max(where=np.isfinite(jumps), initial=0))
 
     def _uniformized(
         self, chosen: Floats, times: Floats, floor: float, wide: bool = False

@@ -7,56 +7,38 @@ from functools import cached_property
 import numpy as np
 
 from mesolve._chains.passage.curves import ALIVE, ARRIVED, DENSITY, NEVER
+from mesolve._chains.passage.departure import Shared, depart
 from mesolve._chains.passage.moments import passage_moment
 from mesolve._chains.passage.reduction import essential
 from mesolve._chains.passage.stages import Stages
-from mesolve._chains.space.states import StateSpace
-from mesolve._chains.space.store import ARRIVED as REACHED
-from mesolve._chains.space.store import ENDED
-from mesolve._chains.space.truncation import SMALL, Truncation
+from mesolve._chains.space.truncation import SMALL
 from mesolve._chains.wells import FIRST_LOOK
 from mesolve._models.expression import Expression
 from mesolve._models.process import Process
 from mesolve._results.passage import Curve, PassageLaw
 from mesolve._results.result import Accuracy
+from mesolve._results.start import Start
 from mesolve._support.arrays import Bools, Floats
 from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
 
-_FIRST = 100  # states: a fit asks for thousands of curves, most of them on small chains
 _UNDERFLOW = -570.0  # the log of a value below which floats cannot keep all its terms
 _SPARE = 10 * SMALL  # states that may be held for relative accuracy, where absolute is promised
 _READINGS = {"pdf": [DENSITY], "cdf": [ARRIVED], "sf": [ALIVE, NEVER]}
 
 
-def passage_law(process: Process, target: Expression, budget: Budget) -> PassageLaw:
-    process = process.started(target)
+def passage_law(
+    process: Process, target: Expression, budget: Budget, start: Start | None = None
+) -> PassageLaw:
+    """Under constant rates. The clock starts for the survivors of the start."""
     reduced = essential(process, target)
-    # A plain mistake in what is left out is still a mistake.
-    for chosen in dict.fromkeys([process, reduced]):
-        space = StateSpace(chosen, budget, target)
-        start = space.add(np.array([chosen.start]))
-        if space.status(start) >= ENDED:
-            return _Decided(bool(space.status(start) == REACHED))
-        truncation = Truncation(space, start)
-        truncation.explore(_FIRST)
-    return _Passage(Stages(truncation))
-
-
-class _Decided(PassageLaw):
-    """The start has arrived, or has ended."""
-
-    accuracy, scale = Accuracy("decided at the start", 0.0, True), 1.0
-
-    def __init__(self, arrived: bool) -> None:
-        self.probability = float(arrived)
-
-    def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
-        certain = curve == ("cdf" if self.probability else "sf")
-        return np.full(len(times), 0.0 if certain else -np.inf)
-
-    def moment(self, order: int) -> float:
-        return 0.0
+    if reduced is not process and not (start and start.earlier):
+        depart(process, target, budget, start)  # a plain mistake in what is left out is still one
+    first = depart(reduced, target, budget, start)
+    rest = Passage(Stages(first.truncation)) if first.truncation else None
+    if rest and not (first.weights.size or first.ended or first.error):
+        return rest
+    return Shared(float(first.weights.sum()), first.ended, first.running, rest, first.accuracy)
 
 
 @dataclass(frozen=True)
@@ -67,13 +49,13 @@ class _Fate:
     doubtful: bool = False  # whether failure was neither found nor ruled out
 
 
-class _Passage(PassageLaw):
+class Passage(PassageLaw):
     def __init__(self, stages: Stages) -> None:
-        self._stages, self._wells, self._ledger = stages, stages.wells, stages.ledger
+        self.stages, self._wells, self._ledger = stages, stages.wells, stages.ledger
         self._aim, self._error = stages.ledger.budget.aim(), 0.0
         self._moments: dict[int, float] = {}
         first = stages.now
-        self.scale = 1 / (first.chain.out[first.places[first.start]] or 1)
+        self.scale = 1 / (float(first.chain.out @ first.source) or 1)
 
     @property
     def accuracy(self) -> Accuracy:  # type: ignore[override]
@@ -91,11 +73,15 @@ class _Passage(PassageLaw):
 
     def moment(self, order: int) -> float:
         if order not in self._moments:
-            if not self._stages.whole() and self._wells.escape:
+            if not self.stages.whole() and self._wells.escape and not self.stages.given:
                 return math.inf
-            value, error = passage_moment(self._stages, order, self._fate.doubtful)
+            value, error = passage_moment(self.stages, order, self._fate.doubtful)
             self._moments[order], self._error = value, max(self._error, error)
         return self._moments[order]
+
+    def given_arrival(self) -> PassageLaw:
+        self.stages.prepare()
+        return _Given(self.stages.relative(given=True), self.probability)
 
     def variance(self) -> float:
         second = self.moment(2)
@@ -103,8 +89,8 @@ class _Passage(PassageLaw):
         # The error of the moments is a hundredth of what is promised, so little may cancel.
         if variance > second / 30:
             return variance
-        passage_moment(self._stages, 2, False, max(self._stages.now.variance() / second, 1e-30))
-        return self._stages.now.variance()
+        passage_moment(self.stages, 2, False, max(self.stages.now.variance() / second, 1e-30))
+        return self.stages.now.variance()
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
         values, resolved = self._curve(curve, times, _UNDERFLOW)
@@ -127,7 +113,7 @@ class _Passage(PassageLaw):
         What has leaked by a time bounds the error then. Far out in a tail that can ask too much of
         a large truncation, which is then accepted if it holds the wells and a smaller one agrees.
         """
-        stages, aim = self._stages, math.log(self._aim)
+        stages, aim = self.stages, math.log(self._aim)
         self._ledger.work = 0.0
         absolute: tuple[Floats, Bools] | None = None  # the last answer that was right to tol
         try:
@@ -139,6 +125,8 @@ class _Passage(PassageLaw):
                 values, resolved, error = stage.curves.at(_READINGS[curve], times, floor)
                 wanted = np.maximum(values - (curve == "pdf") * math.log(stage.curves.rate), floor)
                 leaked = stage.leaked(times, wanted.min() + aim)
+                if stages.given and curve == "sf":  # which also counts those who leak later
+                    leaked[:] = stage.log_fates[2]
                 unsure = (leaked > wanted + aim) & (times > 0)
                 if leaked[-1] <= aim:
                     self._error = max(self._error, math.exp(leaked[-1]) + error)
@@ -154,7 +142,8 @@ class _Passage(PassageLaw):
                         return absolute
                 early = len(stage.chain) <= FIRST_LOOK and floor > -math.inf
                 if early or not stages.prepare():
-                    flux = stage.log_flux(stage.discounted(float(times[unsure].max())))
+                    horizon = math.inf if stages.given and curve == "sf" else times[unsure].max()
+                    flux = stage.log_flux(stage.discounted(float(horizon)))
                     flux = np.maximum(flux, flux.max() - 690 if flux.max() > -np.inf else 0.0)
                     excess = min((leaked[unsure] - wanted[unsure]).max() - aim, 690)
                     stages.truncation.grow(flux - np.logaddexp.reduce(flux) + excess)
@@ -165,7 +154,7 @@ class _Passage(PassageLaw):
 
     @cached_property
     def _fate(self) -> _Fate:
-        stages, aim = self._stages, math.log(self._aim)
+        stages, aim = self.stages, math.log(self._aim)
         stages.prepare()
         while True:
             stage, size = stages.now, len(stages.now.chain)
@@ -189,7 +178,7 @@ class _Passage(PassageLaw):
             stages.truncation.require_progress()
 
     def _numerical_fate(self) -> _Fate:
-        stage = self._stages.now
+        stage = self.stages.now
         arrival, failure, leak = np.exp(stage.log_fates)
         error = leak + stage.factor.error
         if not stage.arrives and not leak <= self._aim:
@@ -198,8 +187,23 @@ class _Passage(PassageLaw):
                 "may be out of reach. Check until"
             )
         if not stage.fails:
-            return _Fate(1.0, 0.0, error, self._stages.may_fail or self._wells.stalls)
+            return _Fate(1.0, 0.0, error, self.stages.may_fail or self._wells.stalls)
         total = arrival + failure
         return _Fate(
             arrival / total, max(failure / total, 1e-308), max(error, 1e-308 * stage.leaks)
         )
+
+
+class _Given(Passage):
+    """For those that arrive. Whatever leaks is taken to be among them, which is its error."""
+
+    def __init__(self, stages: Stages, probability: float) -> None:
+        leak = stages.resolve(stages.ledger.budget.aim() / 10, probability)
+        super().__init__(stages)
+        error = 2 * leak + stages.now.defect
+        if not error <= stages.ledger.budget.tol:
+            raise AccuracyError(
+                f"the passage given arrival has an error of {error:.2g}, which is more than "
+                f"tol={stages.ledger.budget.tol:g}; raise tol"
+            )
+        self._fate, self._error = _Fate(1.0, 0.0, error), error

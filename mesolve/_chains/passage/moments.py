@@ -10,9 +10,9 @@ import numpy as np
 from scipy import special
 
 from mesolve._chains.passage.stages import Stages
-from mesolve._chains.projection import MOMENT
 from mesolve._chains.space.truncation import SMALL
 from mesolve._support.arrays import Floats
+from mesolve._support.budget import MOMENT
 from mesolve._support.errors import AccuracyError, warn_unproven
 
 _HEAVY = 2**21  # states, up to which a moment under a heavy tail is extrapolated
@@ -27,9 +27,10 @@ def passage_moment(
     stages.prepare()
     while (stage := stages.now).leaks and not stage.fails:
         chain = stage.chain
-        if wells.reach(~stage.hopeful):
+        if not stages.given and wells.reach(~stage.hopeful):
             continue
-        trips = wells.excursions(stage.factor, stage.sinks[:, :2].sum(axis=1), stage.places)
+        plain = stage.plain
+        trips = wells.excursions(plain.factor, plain.sinks[:, :2].sum(axis=1), plain.places)
         total, errors, importance = stage.times(order).log_sum, [], []
         for later in range(1, order + 1):
             # The choices of the powers of T', its moment, and the factor that `times` carries.
@@ -61,7 +62,8 @@ def passage_moment(
             stages.truncation.double()
     if stage.fails:  # with a probability that was too small to show before
         return math.inf, 0.0
-    if stage.leaks:
+    # Those who come back against a proven drift have no well to linger in.
+    if stage.leaks and not (stages.given and wells.escape and wells.escape.tilt):
         wells.warn(f"moment {order} of this passage time")
     if doubtful:
         warn_unproven(

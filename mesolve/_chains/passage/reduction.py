@@ -1,30 +1,41 @@
-"""Leaving out what has no bearing on a first passage."""
+"""Leaving out what has no bearing on a question."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 from mesolve._models.draws import Draw
-from mesolve._models.expression import Expression
+from mesolve._models.expression import ZERO, Expression
 from mesolve._models.jumps import Jump
 from mesolve._models.process import Process
 
 
 def essential(process: Process, target: Expression) -> Process:
     """The process without the variables that have no bearing on reaching the target or the end."""
-    names, count = set(target.names | (process.until or target).names), -1
+    names = upstream(process, target.names)
+    kept = [name for name in process.variables if name in names]
+    return restricted(process, kept) if 0 < len(kept) < len(process.variables) else process
+
+
+def upstream(process: Process, wanted: Iterable[str]) -> set[str]:
+    """These names, and all that have a bearing on them or on the end."""
+    names, count = {*wanted, *(process.until or ZERO).names}, -1
     for event in process.events:  # which are few, and are all kept
         names.update(event.condition.names, *({name, *value.names} for name, value in event.values))
     while count < len(names):
-        count, kept = len(names), [i for i, n in enumerate(process.variables) if n in names]
-        jumps = [_only(jump, kept) for jump in process.jumps]
-        jumps = [jump for jump in jumps if any(jump.change) or jump.sizes]
-        names.update(*(jump.names for jump in jumps))
-    if len(kept) in (0, len(process.variables)):
-        return process
+        count, kept = len(names), [name for name in process.variables if name in names]
+        names.update(*(jump.names for jump in restricted(process, kept).jumps))
+    return names
+
+
+def restricted(process: Process, names: list[str]) -> Process:
+    """On these variables, in this order, with the jumps that change them."""
+    kept = [process.variables.index(name) for name in names]
+    jumps = (_only(jump, kept) for jump in process.jumps)
     return replace(
         process,
-        variables=tuple(process.variables[i] for i in kept),
+        variables=tuple(names),
         start=tuple(process.start[i] for i in kept),
-        jumps=tuple(jumps),
+        jumps=tuple(jump for jump in jumps if any(jump.change) or jump.sizes),
     )
 
 

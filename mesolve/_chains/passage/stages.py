@@ -1,19 +1,23 @@
 """The truncation of a first passage as it grows, and what can be proven from it."""
 
+import copy
+import math
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from mesolve._chains.passage.stage import Stage
+from mesolve._chains.passage.stage import FAINT, Stage
 from mesolve._chains.proofs.invariants import out_of_reach
 from mesolve._chains.proofs.region import Region
 from mesolve._chains.space.truncation import Truncation
 from mesolve._chains.wells import FIRST_LOOK, Wells
 from mesolve._linalg.expm.ledger import Ledger
 from mesolve._linalg.graph import leading_to
+from mesolve._linalg.solve.factor import AFFORDABLE
 from mesolve._models.expression import call
 from mesolve._models.intervals import possible
+from mesolve._support.errors import AccuracyError
 
 
 class Stages:
@@ -23,7 +27,7 @@ class Stages:
         self.truncation, self.wells = truncation, Wells(truncation)
         self.ledger = Ledger(truncation.space.budget, "the passage law at this time")
         self._stage: Stage | None = None
-        self._prepared = False
+        self._prepared = self._exact = self.given = False
 
     @property
     def now(self) -> Stage:
@@ -35,9 +39,31 @@ class Stages:
                 hopes[out_of_reach(wells.process, *landings, wells.space.target)] = -np.inf
                 if self._prepared and wells.escape:
                     hopes += wells.escape.log_return(wells.space, chain.frontier)
-            start = int(self.truncation.held(self.truncation.starts)[0])
-            self._stage = Stage(chain, start, hopes, self.ledger, wells.worth)
+            exact = AFFORDABLE if self._exact else wells.worth
+            self._stage = Stage(chain, self.truncation.start, hopes, self.ledger, exact)
+            if self.given and self._stage.fails and self._stage.arrives:
+                self._stage = self._stage.conditioned()
         return self._stage
+
+    def relative(self, given: bool) -> "Stages":
+        """For answers that are relative to the chance of arrival, and perhaps ``given`` arrival."""
+        new = copy.copy(self)
+        new.ledger = Ledger(self.ledger.budget, self.ledger.what)
+        new._stage, new._exact, new.given = None, True, given
+        return new
+
+    def resolve(self, allowed: float, probability: float) -> float:
+        """Grow until so little leaks beside the probability of arrival, and give that share."""
+        level = math.log(allowed) + math.log(probability)
+        while (stage := self.now.plain).leaks and stage.log_fates[2] > level:
+            if level < FAINT + 10 and self.wells.escape:
+                raise AccuracyError(
+                    f"arrival has the probability {probability:.2g}, which is too rare to "
+                    "condition on; ask for a nearer target"
+                )
+            self.truncation.grow(stage.log_flux(stage.times(1)) - level)
+            self.truncation.require_progress()
+        return math.exp(stage.log_fates[2] - math.log(probability))
 
     def whole(self) -> bool:
         """Whether nothing that leaves the truncation can arrive."""

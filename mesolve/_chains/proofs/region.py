@@ -128,9 +128,12 @@ class Region:
 
     @cached_property
     def lattice(self) -> Lattice:
-        """For one start."""
         strides = np.vstack([self.changes, *(move.strides for move in self.moves)])
-        return Lattice(self.starts[0], strides.astype(np.int64), self._order)
+        while True:  # other starts may have other totals or parities
+            lattice = Lattice(self.starts[0], strides.astype(np.int64), self._order)
+            if not len(others := self.starts[~lattice.holds(self.starts)]):
+                return lattice
+            strides = np.vstack([strides, others[0] - self.starts[0]])
 
     @cached_property
     def modes(self) -> Floats:

@@ -66,7 +66,7 @@ class Chain:
             space, ids, states, rates, stops[0], stops[1], frontier, crossings, space.phase(ids) > 0
         )
         if chain.vanishing.any():
-            paces = np.where(chain.vanishing, PACE * max(chain.fastest, 1.0), 1.0)
+            paces = chain.paces
             del chain.out, chain.leak
             stops *= paces
             for matrix in (rates, crossings):
@@ -104,10 +104,22 @@ class Chain:
         """The largest rate of leaving a tangible state."""
         return float(self.out.max(initial=0, where=~self.vanishing))
 
+    @property
+    def paces(self) -> Floats:
+        """The factors by which the stored chances of vanishing states become rates."""
+        return np.where(self.vanishing, PACE * max(self.fastest, 1.0), 1.0)
+
     @cached_property
     def sinks(self) -> Floats:
-        """The rates of ending and of leaking, for a chain with no target."""
-        return np.column_stack([self.exit, self.leak])
+        """The rates of ending, of leaking, and of arriving if there is a target."""
+        return np.column_stack([self.exit, self.leak, self.arrive][: 2 + bool(self.space.target)])
+
+    def edges(self) -> tuple[Ints, Ints]:
+        """For each stored jump, the place of its source, and its own in the store."""
+        first, last = self.space.store.spans[self.ids].T
+        counts = last - first
+        edges = np.repeat(last - np.cumsum(counts), counts) + np.arange(counts.sum())
+        return np.repeat(np.arange(len(self)), counts), edges
 
     @cached_property
     def passing(self) -> Vanishing | None:

@@ -86,9 +86,7 @@ class Phases:
         If later draws need its value or those variables, it settles none, and is stored instead.
         """
         draw, *later = jump.draws
-        open_ = [not size.names.isdisjoint(d.name for d in later) for size in jump.sizes]
-        now = tuple(ZERO if waits else size for size, waits in zip(jump.sizes, open_, strict=True))
-        left = tuple(size if waits else ZERO for size, waits in zip(jump.sizes, open_, strict=True))
+        now, left = zip(*(_settled(size, draw, later) for size in jump.sizes), strict=True)
         rest = replace(jump, rate=ONE, sizes=left, draws=tuple(later))
         if rest.names.isdisjoint([draw.name, *self._resized(now), *self._stored]):
             return now, rest
@@ -179,6 +177,19 @@ class Phases:
         inside = _all(*(call(">=", value, 0) for end in ends for value in end.values()))
         steps = (enter(k, call("/", n, count), way | {COUNT: n}) for k, n, way in pieces)
         return [replace(step, valid=_all(step.valid, inside)) for step in steps]
+
+
+def _settled(size: Expression, draw: Draw, later: list[Draw]) -> tuple[Expression, Expression]:
+    """The part of a size that is known after this draw, and the rest. A plain sum comes apart."""
+    waiting = dict.fromkeys((d.name for d in later), 0.0)
+    if size.names.isdisjoint(waiting):
+        return size, ZERO
+    parts, own = terms(size), {ONE, named(draw.name), *map(named, waiting)}
+    plain = own >= parts.keys() and all(f > 0 and f % 1 == 0 for f in parts.values())
+    if plain and draw.law != "uniform" and named(draw.name) in parts:
+        now = collected(size.bind(waiting))
+        return now, collected(call("-", size, now))
+    return ZERO, size
 
 
 def _stays(node: Expression, strides: dict[str, float]) -> bool:

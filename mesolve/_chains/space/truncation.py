@@ -26,8 +26,11 @@ _SHEDDINGS = 4  # in a long-run question; then it only grows, and so must finish
 class Truncation:
     """It always holds the ``starts`` that can be expanded, and the ``anchors``."""
 
-    def __init__(self, space: StateSpace, starts: Ids, for_solves: bool = True) -> None:
+    def __init__(
+        self, space: StateSpace, starts: Ids, weights: Floats | None = None, for_solves: bool = True
+    ) -> None:
         self.space, self.starts, self.anchors = space, starts, NONE
+        self.weights = np.ones(len(starts)) if weights is None else weights
         self._for_solves, self._sheddings = for_solves, 0
         self.capped = False  # whether the last window was cut short of its guess
         self._trend: list[tuple[int, float]] = []
@@ -156,8 +159,8 @@ class Truncation:
 
     @property
     def start(self) -> Floats:
-        """The distribution that is all on the one start."""
-        return np.eye(1, len(self.chain), self.held(self.starts)[0]).ravel()
+        """The weights of the starts, on the chain."""
+        return self.chain.carried(self.starts, self.weights)
 
     @property
     def anchored(self) -> Bools:

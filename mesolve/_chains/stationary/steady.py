@@ -24,7 +24,11 @@ _FALLS = np.append(np.arange(20.0), np.geomspace(20, 690, 12))  # of the tail, a
 
 
 def solve_steady(process: Process, budget: Budget) -> Distribution:
-    return _Steady(process.started(), budget, budget.aim()).rung(0)[0].result()
+    return steady_projection(process, budget).result()
+
+
+def steady_projection(process: Process, budget: Budget) -> Projection:
+    return _Steady(process.started(), budget, budget.aim()).rung(0)[0]
 
 
 def first_truncation(process: Process, budget: Budget, missing: str) -> Wells:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mesolve._chains.passage.reduction import essential
-from mesolve._chains.projection import MOMENT, Ladder, Projection, Tail
+from mesolve._chains.projection import Ladder, Projection, Tail
 from mesolve._chains.proofs.escape import Escape, find_escape
 from mesolve._chains.proofs.region import Region
 from mesolve._chains.space.states import StateSpace
@@ -18,7 +18,7 @@ from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
 from mesolve._results.result import Accuracy
 from mesolve._support.arrays import Floats, Ints
-from mesolve._support.budget import Budget
+from mesolve._support.budget import MOMENT, Budget
 from mesolve._support.errors import AccuracyError, ModelError
 
 _MISSING = "no quasi-stationary law"

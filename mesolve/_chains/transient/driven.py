@@ -5,6 +5,7 @@ then a sum of fixed matrices with scalar factors, and a step only samples the fa
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
 
@@ -13,7 +14,7 @@ from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 from scipy import sparse
 
 from mesolve._chains.space.chain import Chain
-from mesolve._chains.space.store import ENDED
+from mesolve._chains.space.store import ARRIVED, ENDED
 from mesolve._chains.transient.schedule import NODES, smooth_pieces, switch_times
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.poisson import ticks
@@ -22,6 +23,7 @@ from mesolve._linalg.solve.plan import BYTES, Levels, Plan
 from mesolve._linalg.vanishing import PACE
 from mesolve._models.expression import ONE, TIME, Expression, call
 from mesolve._models.faults import fault
+from mesolve._models.intervals import bounds
 from mesolve._models.process import FASTEST
 from mesolve._support.arrays import Bools, Floats
 
@@ -74,17 +76,14 @@ def split(node: Expression) -> tuple[Term, ...] | None:
 
 
 class Driven:
-    """The sinks are the end and the leak. Rates that are invalid in unreached states count as 0."""
+    """The sinks are the chain's. Rates that are invalid in unreached states count as 0."""
 
     def __init__(self, chain: Chain, ledger: Ledger) -> None:
         self._chain, self._ledger, self._process = chain, ledger, chain.space.process
         self._columns = dict(zip(self._process.variables, chain.states.T * 1.0, strict=True))
         store, size = chain.space.store, len(chain)
-        first, last = store.spans[chain.ids].T
-        edges = np.repeat(last - np.cumsum(last - first), last - first) + np.arange(
-            (last - first).sum()
-        )
-        sources, ends = np.repeat(np.arange(size), last - first), store.ends[edges]
+        sources, edges = chain.edges()
+        ends = store.ends[edges]
         self._picks = store.jumps[edges] * np.int64(size) + sources  # in a table by jump and state
         self._blocked = np.tile(~chain.vanishing, (len(self._process.jumps), 1))
         self._blocked.flat[self._picks] = False  # the others cannot be made
@@ -94,18 +93,30 @@ class Driven:
         self._shares = (1.0, 1.0) if shares is None else (shares[inner], shares[outer])
         starts = np.append(0, np.bincount(sources[inner], None, size).cumsum())
         self._pattern = places[inner].astype(np.int32), starts.astype(np.int32)
-        self._sinks = 2 * sources[outer] + (store.status[ends[outer]] < ENDED)
+        status, self._count = store.status[ends[outer]], chain.sinks.shape[1]
+        self._sinks = self._count * sources[outer] + (status < ENDED) + 2 * (status == ARRIVED)
+        self._arriving = np.divmod(self._outer[status == ARRIVED], size)  # jumps, and their states
         self._factors, self._parts, self._span = [ONE], list[Generator](), math.inf
         self._split()
 
     def advance(self, weights: Floats, begin: float, end: float, loss: float) -> Outcome:
-        outcome = Outcome.of(weights, np.zeros(2))
+        outcome = Outcome.of(weights, np.zeros(self._count))
+        self._emphasis = self._emphasized(begin, end)
         self._ledger.proven = False
         for time, stop in pairwise(self._pieces(begin, end).tolist()):
             while time < stop and outcome.log_alive > -math.inf:
                 step, span = self._step(outcome.weights, time, stop - time, loss / (end - begin))
                 outcome, time = outcome.then(step), stop if span == stop - time else time + span
         return outcome
+
+    def _emphasized(self, begin: float, end: float) -> Floats:
+        """A column of weights for errors in the rates. Slow arrival is resolved beside itself."""
+        (jumps, states), emphasis = self._arriving, np.ones((len(self._blocked), 1))
+        for j in np.unique(jumps):
+            box = {name: (x[states[jumps == j]],) * 2 for name, x in self._columns.items()}
+            most = bounds(self._process.jumps[j].rate, {**box, TIME: (begin, end)})[1].max()
+            emphasis[j] = np.clip(1 / max(most * (end - begin), 1e-200), 1, None) if most > 0 else 1
+        return emphasis
 
     def _split(self) -> None:
         """Find the fixed matrices. Unless all are valid generators, rates go state by state."""
@@ -124,17 +135,19 @@ class Driven:
             self._signed = bool(self._tables.min() < 0)
 
     def _pieces(self, begin: float, end: float) -> Floats:
-        rates = [jump.rate for jump in self._process.jumps if TIME in jump.rate.names]
+        rates = [jump.rate for jump in self._process.jumps]
         # An error in a rate is one in the probabilities, for as long as it lasts.
         least = self._ledger.step_error * 1e-4 / (end - begin)
         if not self._parts:
             cuts = switch_times(rates, self._columns, begin, end)
-            for rate in rates:
-                cuts = smooth_pieces(rate, self._columns, cuts, least)
+            for rate, (emphasis,) in zip(rates, self._emphasis, strict=True):
+                if TIME in rate.names:
+                    cuts = smooth_pieces(rate, self._columns, cuts, least / emphasis)
             return cuts
         cuts = np.array([begin, end])
-        for factor, table in zip(self._factors[1:], self._tables[1:], strict=True):
-            cuts = smooth_pieces(factor, {}, cuts, least / (np.abs(table).max() or 1.0))
+        self._sizes = np.abs(self._tables[1:] * self._emphasis).sum(axis=1).max(axis=1)
+        for factor, size in zip(self._factors[1:], self._sizes, strict=True):
+            cuts = smooth_pieces(factor, {}, cuts, least / (size or 1.0))
         return cuts
 
     def _step(
@@ -178,6 +191,7 @@ class Driven:
     ) -> tuple[Outcome, float] | None:
         """A step, if it is cheaper than explicit ones, which cost ``pace`` in unit time."""
         ledger, substeps = self._ledger, sum(SUBSTEPS[:-1])
+        emphasis = float(self._emphasis.max())
         while True:
             span = min(left, ledger.reach)
             if pace * span < substeps * (_OVERHEAD + 50 * len(self._picks)) or not self._plan:
@@ -187,7 +201,7 @@ class Driven:
                 return None
             suspect = self._samples(weights, time, span)[1]
             states, sinks, error, used = extrapolated(
-                self._plan, self._at, weights, (time, span), ledger.step_error
+                self._plan, self._at, weights, (time, span), ledger.step_error, emphasis
             )
             ledger.charge(cost * sum(SUBSTEPS[:used]), IMPLICIT)
             alive = float(states.sum())
@@ -200,7 +214,8 @@ class Driven:
                 ledger.reach *= (
                     4 if used < len(SUBSTEPS) - 2 else 1.3 if used < len(SUBSTEPS) else 1
                 )
-            return Outcome.of(states * ~self._chain.vanishing, sinks, error / alive), span
+            outcome = Outcome.of(states * ~self._chain.vanishing, sinks, error / alive)
+            return replace(outcome, doubt=error / emphasis), span
 
     @cached_property
     def _plan(self) -> Plan | None:
@@ -240,7 +255,9 @@ class Driven:
         noise = np.maximum(np.abs(series[-3:]).max(axis=0), 2e-16 * np.abs(flat).max(axis=0))
         # An error in a rate moves probability at that rate.
         sizes = (
-            np.abs(self._expansion.outs[1:]).max(axis=1) if samples.ndim == 2 else len(samples[0])
+            self._sizes
+            if samples.ndim == 2
+            else self._emphasis.repeat(len(self._chain)) * len(samples[0])
         )
         noise = np.maximum(noise, losing / (sizes + 1e-300) / 3)
         needed = np.logical_or.accumulate((np.abs(series) > 3 * noise)[::-1])[::-1]
@@ -282,6 +299,6 @@ class Driven:
         if prune:
             rates.eliminate_zeros()
         sinks = np.bincount(
-            self._sinks, table.take(self._outer) * self._shares[1], 2 * size
-        ).reshape(size, 2)
+            self._sinks, table.take(self._outer) * self._shares[1], self._count * size
+        ).reshape(size, self._count)
         return rates, sinks.astype(np.float64, copy=False)

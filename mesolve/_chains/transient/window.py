@@ -19,6 +19,7 @@ from mesolve._chains.transient.forecast import require_reach
 from mesolve._linalg.expm import squaring
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.propagator import Propagator
+from mesolve._models.expression import Expression
 from mesolve._models.process import Process
 from mesolve._support.arrays import Bools, Floats, Ints
 
@@ -37,14 +38,39 @@ class Snapshot:
     error: float = 0.0  # estimated, over survivors
     proven: bool = True
     largest: Floats | None = None  # no count was larger, in its norm, where probability was lost
+    time: float = 0.0
+    log_ended: float = -math.inf
+    log_arrived: float = -math.inf
+    doubt: float = 0.0  # an estimate of the error in what has arrived
+
+    def after(self, outcome: Outcome) -> "Snapshot":
+        """For an outcome whose sinks are the end, the leak, and perhaps the target."""
+        ended, leaked, arrived = self.log_alive + np.append(outcome.log_sinks, -np.inf)[:3]
+        return replace(
+            self,
+            weights=outcome.weights,
+            log_alive=self.log_alive + outcome.log_alive,
+            log_lost=np.logaddexp.reduce([self.log_lost, leaked, self.log_alive + outcome.log_cut]),
+            error=self.error + outcome.error,
+            log_ended=np.logaddexp(self.log_ended, ended),
+            log_arrived=np.logaddexp(self.log_arrived, arrived),
+            doubt=self.doubt + math.exp(self.log_alive) * outcome.doubt,
+        )
 
 
 class Window:
-    """In a run to the time ``last``, about the share ``allowed`` of the survivors may be lost."""
+    """In a run of this ``length``, about the share ``allowed`` of the survivors may be lost."""
 
-    def __init__(self, first: Snapshot, ledger: Ledger, allowed: float, last: float) -> None:
-        self.now, self.time, self.dimension, self.overhead = first, 0.0, 1, 0.0
-        self._ledger, self._last = ledger, last
+    def __init__(
+        self,
+        first: Snapshot,
+        ledger: Ledger,
+        allowed: float,
+        length: float,
+        target: Expression | None,
+    ) -> None:
+        self.now, self.dimension, self.overhead = first, 1, 0.0
+        self._ledger, self._length, self._target = ledger, length, target
         # The stretches aim at a tenth of this. To lose less spares moments another run, and costs
         # few states where the tails are steep, which is at a small tolerance.
         self._allowed = allowed * min(max(10 * allowed**0.12, 0.5), 3)
@@ -57,15 +83,15 @@ class Window:
         """Try a step towards ``stop``. These rates hold until the time ``switch``."""
         if not self._process or process.jumps != self._process.jumps:
             self._open(process, switch)
-        elif self.time >= self._until:
+        elif self.now.time >= self._until:
             self._move(switch)
         chain, now = self._truncation.chain, self.now
-        end = min(stop, max(self._until, np.nextafter(self.time, stop)))
-        span, work = end - self.time, self._ledger.work
+        end = min(stop, max(self._until, np.nextafter(self.now.time, stop)))
+        span, work = end - self.now.time, self._ledger.work
         cut = self._share * min(span / self._span, 1) / 100
         cut = max(min(cut, 1e-30) if len(chain) <= squaring.LARGEST else cut, 1e-300)
         if isinstance(self._stepper, Driven):
-            outcome = self._stepper.advance(now.weights, self.time, end, cut)
+            outcome = self._stepper.advance(now.weights, self.now.time, end, cut)
         else:
             outcome = self._stepper.advance(now.weights, span, cut)
         self._work += self._ledger.work - work
@@ -79,18 +105,7 @@ class Window:
         if self._leaked > self._share + min(self._saved, 3 * self._share):
             self._retreat(outcome, span, switch)
             return
-        lost = np.logaddexp(outcome.log_sinks[1], outcome.log_cut)
-        self.time, self.now = (
-            end,
-            replace(
-                now,
-                weights=outcome.weights,
-                log_alive=now.log_alive + outcome.log_alive,
-                log_lost=np.logaddexp(now.log_lost, now.log_alive + lost),
-                error=now.error + outcome.error,
-                proven=self._ledger.proven,
-            ),
-        )
+        self.now = replace(now.after(outcome), time=end, proven=self._ledger.proven)
 
     def restart(self, now: Snapshot) -> None:
         """Go on from another distribution."""
@@ -113,9 +128,9 @@ class Window:
         process = self._process
         assert process
         exists = [ever(jump.rate) for jump in process.jumps] if process.depends_on_time else None
-        space = StateSpace(process, self._ledger.budget, exists=exists)
+        space = StateSpace(process, self._ledger.budget, self._target, exists)
         if exists:
-            space.set_time(self.time)
+            space.set_time(self.now.time)
         self._truncation = Truncation(space, space.add(states), for_solves=False)
         self._truncation.explore(0)
         return weights
@@ -127,7 +142,7 @@ class Window:
             self._adapt()
         self._moves += 1
         self.overhead += _MOVE * truncation.chain.rates.nnz + _PYTHON
-        self._span = min(self._span, switch - self.time)
+        self._span = min(self._span, switch - self.now.time)
         if len(truncation.space) > 4 * len(weights) + 50_000 and presence is None:
             weights = self._renumber(truncation.space.store.states[truncation.chain.ids], weights)
             truncation = self._truncation
@@ -200,7 +215,7 @@ class Window:
             len(chain) <= squaring.LARGEST or chain.space.process.matrix is not None
         )
         self._until, self._leaked, self._work = (
-            math.inf if small else self.time + self._span,
+            math.inf if small else self.now.time + self._span,
             0.0,
             0.0,
         )
@@ -216,13 +231,13 @@ class Window:
     @property
     def _share(self) -> float:
         """Of the loss, for this stretch: by its length, or as a term of a slowly growing series."""
-        share = max(min(self._span / self._last, 1.0), 0.1 / (20 + self._moves))
+        share = max(min(self._span / self._length, 1.0), 0.1 / (20 + self._moves))
         return max(self._allowed * share, 1e-295)
 
     def _at_busiest(self, weights: Floats) -> Chain:
         """Guess the margin from the rates at the time when most is happening."""
         truncation, chain = self._truncation, self._truncation.chain
-        times = self.time + self._span * np.linspace(0.02, 0.98, 9)
+        times = self.now.time + self._span * np.linspace(0.02, 0.98, 9)
         likely = chain.states[[np.argmax(weights)] * len(times)]
         totals = chain.space.process.rates(likely, times).sum(axis=1)
         chain.space.set_time(float(times[np.argmax(totals)]))
@@ -233,10 +248,12 @@ class Window:
 
     def _watch(self, switch: float) -> None:
         chain = self._truncation.chain
-        if self.time and (len(chain) > self._watched or self._ledger.work > self._checked):
+        if self.now.time and (len(chain) > self._watched or self._ledger.work > self._checked):
             self._watched = max(self._watched, 2 * len(chain))
             self._checked = max(self._checked, 4 * self._ledger.work)
-            require_reach(chain, self.now.weights, self.time, switch, self._allowed, self._ledger)
+            require_reach(
+                chain, self.now.weights, self.now.time, switch, self._allowed, self._ledger
+            )
         self.dimension = max(self.dimension, self._truncation.chain.dimension)
 
 

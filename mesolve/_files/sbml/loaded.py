@@ -34,6 +34,13 @@ class LoadedModel(Model):
             if not _evaluate(condition, {**self.parameters, **self.start}):
                 raise ModelError(message)
 
+    @property
+    def _sets_start(self) -> frozenset[str]:
+        formulas = (
+            parse(text, self.parameters, "a formula of the file") for _, text in self.amounts
+        )
+        return frozenset().union(*(formula.names for formula in formulas))
+
     def replace(self, /, **parameters: Any) -> Self:
         # The needs wait until the start has caught up with the parameters.
         model = Model.replace(dataclasses.replace(self, needs=()), **parameters)

@@ -48,6 +48,7 @@ class Outcome:
     log_sinks: Floats
     error: float = 0.0  # an estimate, relative to the survival
     log_cut: float = -math.inf  # twice what series left out: the rest is scaled up to make it good
+    doubt: float = 0.0  # an estimate of the last sink's own error
 
     @staticmethod
     def of(states: Floats, sinks: Floats, error: float = 0.0, cut: float = 0.0) -> "Outcome":
@@ -64,4 +65,5 @@ class Outcome:
             np.logaddexp(self.log_sinks, self.log_alive + step.log_sinks),
             self.error + step.error,
             np.logaddexp(self.log_cut, self.log_alive + step.log_cut),
+            self.doubt + math.exp(self.log_alive) * step.doubt,
         )

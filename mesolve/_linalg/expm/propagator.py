@@ -1,6 +1,7 @@
 """Carries a distribution forward under constant rates, by the cheapest of three methods."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -96,8 +97,10 @@ class Propagator:
         ledger.proven = False
         if self._passing:
             states[self._passing.chosen] = 0
-        sunk = series.at(np.array([span]))[0][0, 1 : 1 + self.sinks.shape[1]]
-        return Outcome.of(states, sunk, error / alive), series
+        sunk, doubts = (
+            part[0, 1 : 1 + self.sinks.shape[1]] for part in series.at(np.array([span]))
+        )
+        return replace(Outcome.of(states, sunk, error / alive), doubt=doubts[-1]), series
 
     def series_pays(self, left: float = math.inf) -> bool:
         """Whether the next long step would be cheaper than uniformization."""

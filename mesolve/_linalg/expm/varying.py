@@ -95,11 +95,13 @@ def extrapolated(
     weights: Floats,
     step: tuple[float, float],
     allowed: float,
+    emphasis: float,
 ) -> tuple[Floats, Floats, float, int]:
     """Implicit Euler steps, ever finer, extrapolated until they agree within ``allowed``.
 
     Each is a GTH elimination, so no slow rate is lost beside a fast one. The ``step`` is a time
     and a span. Gives the states, the sinks, the error, and how many of ``SUBSTEPS`` were used.
+    The last sink counts in the error with the factor ``emphasis``.
     """
     table: list[Floats] = []
     (time, span), error = step, np.inf
@@ -114,7 +116,8 @@ def extrapolated(
         for back, earlier in enumerate(table, 2):
             row.append(row[-1] + (row[-1] - earlier) / (count / SUBSTEPS[used - back] - 1))
         if used > 3:  # fewer samples of the rates could agree by chance
-            before, error = error, float(np.abs(row[-1] - table[-1]).sum())
+            changes = np.abs(row[-1] - table[-1])
+            before, error = error, float(changes[:-1].sum() + emphasis * changes[-1])
             if error <= allowed or not error < before:
                 break
         table = row

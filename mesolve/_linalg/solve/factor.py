@@ -98,6 +98,24 @@ class Factor:
                 return Wide(x)
         return self._wide.solve(given, left)
 
+    def signed(self, b: Floats, rtol: float) -> Floats:
+        """About the x with A x = b, for a b of any sign. The caller refines it."""
+        while self._quick:
+            with np.errstate(all="ignore"), suppress(ArithmeticError):
+                self._checked_times()
+                x = self._quick(b if self._paces is None else b / self._paces, False, rtol, None)
+                if np.isfinite(x).all():
+                    return x
+            self._next()
+        gains, losses = (self.solve(part.clip(0), left=False).floats for part in (b, -b))
+        with np.errstate(invalid="ignore"):
+            return gains - losses
+
+    def remainder(self, b: Floats, x: Floats) -> Floats:
+        """b - A x, from differences of x."""
+        paces = 1.0 if self._paces is None else self._paces
+        return paces * _residual(arrays(self._rates), self._exit, x, b / paces, False)
+
     @property
     def times(self) -> Wide:
         """The mean time to an exit from each state: exactly by GTH, else within a factor of 2."""

@@ -1,0 +1,119 @@
+"""Arrivals under rates that vary in time, as polynomials on stretches that follow each other.
+
+What has arrived never falls, so a polynomial that fits it at its nodes can have missed nothing.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.polynomial import chebyshev, legendre
+
+from mesolve._chains.transient.march import March
+from mesolve._chains.transient.window import Snapshot
+from mesolve._linalg.expm.ledger import Ledger
+from mesolve._models.expression import Expression
+from mesolve._models.process import Process
+from mesolve._support.arrays import Floats
+
+_DEGREE = 20
+_NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+_POINTS, _WEIGHTS = legendre.leggauss(_DEGREE)
+_STEP = 1e6  # updates that a step costs in Python
+
+
+@dataclass(frozen=True)
+class _Stretch:
+    begin: float
+    end: float
+    series: Floats  # of what has arrived since the beginning
+    within: float  # all of that
+    atom: float  # what events add at the end
+
+
+class Timetable:
+    """Its errors are small beside ``expected``, the probability of arrival."""
+
+    def __init__(
+        self,
+        process: Process,
+        target: Expression,
+        first: Snapshot,
+        scale: float,
+        ledger: Ledger,
+        expected: float,
+    ) -> None:
+        self._process, self._target, self._ledger = process, target, ledger
+        self.now, self.atom, self.error = first, math.exp(first.log_arrived), 0.0
+        self._aim, self.expected, self._misfit = ledger.budget.aim(), expected, 0.0
+        self._stretches: list[_Stretch] = []
+        self._march: March | None = None
+        self._length = self.horizon = scale  # the horizon doubles whenever it is reached
+
+    @property
+    def arrived(self) -> float:
+        return self.atom + math.fsum(s.within + s.atom for s in self._stretches)
+
+    def extend(self) -> None:
+        """By one stretch."""
+        first = replace(self.now, log_arrived=-math.inf, doubt=0.0, error=0.0)
+        if first.time >= self.horizon:
+            self.horizon, self._march = 2 * self.horizon, None
+        alive = math.exp(first.log_alive)
+        allowed = self._aim / 3 * min(self.expected, math.sqrt(alive))
+        while True:
+            loss = self._aim * self.expected / 30
+            march = self._march or March(
+                self._process, first, self.horizon, self._ledger, loss, self._target
+            )
+            now = march.window.now
+            march.window.now = replace(now, log_arrived=-math.inf, doubt=0.0, error=0.0)
+            stop = march.next_switch(first.time)
+            end = stop if stop - first.time < 1.3 * self._length else first.time + self._length
+            times = np.append(first.time + (end - first.time) * (_NODES[1:-1] + 1) / 2, end)
+            self._ledger.work += _STEP * _DEGREE
+            self._ledger.expect(0.0)
+            found = [march.to(time, events=False) for time in times.tolist()]
+            arrived = np.exp([-math.inf, *(now.log_arrived for now in found)])
+            series = _TO_SERIES @ arrived
+            misfit = float(np.abs(series[-3:]).sum())
+            noise = 10 * found[-1].doubt + 1e-14 * arrived[-1]
+            if misfit <= max(allowed, noise) or end - first.time < 1e-13 * end:
+                break
+            self._march, self._length = None, (end - first.time) / 2.5
+        if end < stop or misfit < allowed / 100:
+            growth = (max(allowed, noise) / (misfit or 1e-300) / 10) ** (1 / _DEGREE)
+            self._length = max(self._length, (end - first.time) * min(growth, 3))
+        self._march, self.now = march, march.to(end)
+        atom = max(math.exp(self.now.log_arrived) - arrived[-1], 0.0)
+        self._stretches.append(_Stretch(first.time, end, series, float(arrived[-1]), atom))
+        self._misfit = max(self._misfit, misfit)
+        self.error += self.now.error * math.exp(self.now.log_alive) * self.expected + self.now.doubt
+
+    @property
+    def total_error(self) -> float:
+        return self.error + self._misfit + math.exp(self.now.log_lost)
+
+    def split(self, times: Floats) -> tuple[Floats, Floats]:
+        """What has arrived by each time, and what arrives after it and within the table."""
+        sizes = np.array([s.within + s.atom for s in self._stretches])
+        place = np.searchsorted([s.end for s in self._stretches], times, "right")
+        before = np.cumsum(np.append(self.atom, sizes))[place]
+        later = np.append(np.cumsum(sizes[::-1])[::-1], 0.0)[place]
+        for index in np.unique(place[place < len(sizes)]):
+            here, own = place == index, self._stretches[index]
+            shares = (times[here] - own.begin) / (own.end - own.begin)
+            part = chebyshev.chebval(2 * shares - 1, own.series).clip(0, own.within) * (shares > 0)
+            before[here] += part
+            later[here] -= part
+        return before, later.clip(0)
+
+    def masses(self) -> tuple[Floats, Floats]:
+        """Times and weights, whose sums integrate a polynomial over the arrivals."""
+        times, masses = [np.zeros(1)], [np.array([self.atom])]
+        for own in self._stretches:
+            times.append(np.append(own.begin + (own.end - own.begin) * (_POINTS + 1) / 2, own.end))
+            slopes = chebyshev.chebval(_POINTS, chebyshev.chebder(own.series))
+            masses.append(np.append(slopes * _WEIGHTS, own.atom))
+        return np.concatenate(times), np.concatenate(masses)

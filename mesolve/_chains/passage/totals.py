@@ -1,0 +1,149 @@
+"""The mean integral of a quantity over all time, under constant rates."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+
+from mesolve._chains.passage.departure import depart
+from mesolve._chains.passage.endings import Occupation
+from mesolve._chains.passage.law import Passage
+from mesolve._chains.passage.stages import Stages
+from mesolve._chains.proofs.invariants import box_of, out_of_reach
+from mesolve._chains.stationary.steady import steady_projection
+from mesolve._chains.transient.runs import solve_transient
+from mesolve._chains.transient.settling import after, first_scale, lasting, settled, settling_time
+from mesolve._chains.transient.tally import totals_until
+from mesolve._chains.wells import FIRST_LOOK, Wells
+from mesolve._linalg.graph import classes, closed
+from mesolve._linalg.solve.factor import Factor
+from mesolve._models.derivatives import signed_parts
+from mesolve._models.expression import TIME, ZERO, Expression, call
+from mesolve._models.intervals import bounds
+from mesolve._models.process import Process
+from mesolve._results.accumulation import Total
+from mesolve._results.distribution import Distribution
+from mesolve._results.law import evaluate_on
+from mesolve._results.start import Start
+from mesolve._support.budget import MAX_WORK, MOMENT, Budget
+from mesolve._support.errors import AccuracyError, ModelError, warn_unproven
+
+_ENDLESS = Total(math.inf, 0.0, math.inf, "graph analysis", True)
+_DOUBLINGS = 60  # of the time
+_MOST = 2**20  # states, up to which a total that keeps growing is followed
+
+
+def varying_total(process: Process, quantity: Expression, start: Start, budget: Budget) -> Total:
+    """Up to the time from which on nothing changes, and from there at constant rates.
+
+    If there is no such time, the total is followed for as long as it grows.
+    """
+    process = process.bound()
+    if not (process.varies or TIME in quantity.names):
+        return whole_total(process, quantity, start, budget)
+    scale = first_scale(process, start.joint()[0])
+    if math.isfinite(last := settling_time(process, scale, quantity)):
+        (early,) = totals_until(process, quantity, start, np.array([last]), budget)
+        (then,) = solve_transient(process, start, np.array([last]), budget)
+        if not then._has_survivors:
+            return early
+        left = Start(process.variables, then._law, then._accuracy, earlier=True)
+        late = whole_total(after(process, last), settled(quantity, last), left, budget)
+        return early.less(late._replace(value=-late.value))
+    for count in range(4, _DOUBLINGS, 2):
+        totals = totals_until(process, quantity, start, scale * 2.0 ** np.arange(count), budget)
+        rises = np.diff([total.size for total in totals[-3:]])
+        if totals[-1].size and rises[1] <= min(
+            0.8 * rises[0] + 1e-14 * totals[-1].size, budget.aim() * totals[-1].size
+        ):
+            time = scale * 2.0 ** (count - 1)
+            (then,) = solve_transient(process, start, np.array([time]), budget)
+            if then.mass > budget.aim() or (
+                then.mass and not lasting(process, *then._law.joint(), time)
+            ):
+                warn_unproven(
+                    "this total is an estimate. It assumes that nothing is added after "
+                    f"t = {time:.3g}, since ever less was"
+                )
+            return totals[-1]._replace(error=totals[-1].error + 4 * abs(rises[1]), proven=False)
+        budget = replace(budget, max_work=min(budget.max_work, MAX_WORK / 100))
+    raise AccuracyError(
+        f"the total is above {totals[-1].value:.6g}, and keeps growing; it may be infinite"
+    )
+
+
+def whole_total(process: Process, quantity: Expression, start: Start, budget: Budget) -> Total:
+    """From the time spent in each state. The quantity has numbers in place of its parameters."""
+    stop = process.until or ZERO
+    if process.matrix is None:  # a state of rest that adds nothing is as good as an end
+        idle = (call("==", node, 0) for node in (quantity, *(j.rate for j in process.jumps)))
+        stop = call("or", stop, reduce(lambda a, b: call("and", a, b), idle))
+    first = depart(replace(process, until=stop), stop, budget, start)
+    if not first.truncation:
+        return Total(0.0, 0.0, 0.0, first.accuracy.method, True)
+    passage, share = Passage(Stages(first.truncation)), start.mass * first.running
+    wells, ends = passage.stages.wells, process.until or passage.stages.now.arrives
+    if ends and not passage.never and math.isfinite(lifetime := passage.moment(1)):
+        shares = Occupation(passage, first.accuracy).rung(0)[0].result()
+        return per_life(shares, quantity, share * lifetime, budget)
+    low, high = bounds(quantity, box_of(process, wells.region.lower, wells.region.upper))
+    if low > 0 or high < 0:  # it adds up for as long as the process lasts
+        return _ENDLESS._replace(value=math.inf if low > 0 else -math.inf)
+    gains, losses = (_by_classes(process, wells, part, share) for part in signed_parts(quantity))
+    return gains.less(losses)
+
+
+def per_life(shares: Distribution, quantity: Expression, lifetime: float, budget: Budget) -> Total:
+    """From the share of its life that a process spends in each state."""
+    mean = shares._law.mean(quantity)
+    size = sum(shares._law.mean(part) for part in signed_parts(quantity) if part != ZERO)
+    error = (MOMENT * budget.tol if shares.error else 0.0) * size * lifetime
+    return Total(mean * lifetime, error, size * lifetime, shares.method, shares.certified)
+
+
+def _by_classes(process: Process, wells: Wells, quantity: Expression, share: float) -> Total:
+    """For a process that may go on for ever, and a quantity that is never negative."""
+    truncation, budget, values = wells.truncation, wells.space.budget, list[float]()
+    if quantity == ZERO:
+        return Total(0.0, 0.0, 0.0, "", True)
+    truncation.explore(FIRST_LOOK)
+    if not wells.exhaust() and not process.until:
+        start = tuple(wells.space.states(truncation.starts)[0].tolist())
+        events = tuple(replace(event, at_start=False) for event in process.events)
+        with suppress(ModelError):  # it escapes
+            law = steady_projection(replace(process, start=start, events=events), budget)
+            if law.probability(quantity):
+                return _ENDLESS._replace(method=law.accuracy.method, proven=law.accuracy.certified)
+    while True:
+        chain, visited = truncation.chain, truncation.reached & ~truncation.chain.vanishing
+        columns = dict(zip(process.variables, chain.states.T, strict=True))
+        rewards, leaving = (
+            evaluate_on(quantity, columns, visited.astype(float))[0],
+            chain.arrive + chain.leak,
+        )
+        trapped = closed(chain.rates, classes(chain.rates), leaving)
+        if rewards[trapped].any():
+            return _ENDLESS
+        leaving += trapped * (chain.fastest or 1.0)
+        factor = Factor(chain.rates, leaving, budget, vanishing=chain.vanishing)
+        spent = factor.solve(truncation.start).floats
+        values.append(value := share * float(spent @ rewards))
+        lost = ~out_of_reach(process, *wells.space.landings(chain.frontier), quantity)
+        changes, error = np.diff(values[-3:]), factor.error * value
+        if not (exact := not chain.flux(spent) @ lost):
+            if not (value and len(changes) == 2 and changes.max() <= budget.aim() * value):
+                if len(chain) > _MOST:
+                    raise AccuracyError(
+                        f"the total is above {value:.6g}, and keeps growing with the truncation; "
+                        "it may be infinite"
+                    )
+                truncation.double()
+                continue
+            error += changes.max()
+            warn_unproven(
+                "this total is an estimate. It assumes that the process adds nothing more once it "
+                "is beyond the states that were solved for"
+            )
+        return Total(value, error, value, f"sparse, {factor.method}", exact and not factor.error)

@@ -1,0 +1,244 @@
+"""A first passage under rates or events that depend on the time.
+
+Curves come from a run to the times asked for. Moments, quantiles and the chance of arrival need all
+times: they come from a table, and from the passage at constant rates once nothing changes any more.
+"""
+
+import copy
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import binom
+
+from mesolve._chains.passage.endings import VaryingArrivals
+from mesolve._chains.passage.law import passage_law
+from mesolve._chains.passage.readings import Readings
+from mesolve._chains.passage.reduction import essential
+from mesolve._chains.passage.timetable import Timetable
+from mesolve._chains.proofs.invariants import out_of_reach
+from mesolve._chains.transient.march import opening
+from mesolve._chains.transient.settling import after, first_scale, lasting, settling_time
+from mesolve._chains.transient.window import Snapshot
+from mesolve._linalg.expm.ledger import Ledger
+from mesolve._models.expression import Expression
+from mesolve._models.process import Process
+from mesolve._results.law import Table
+from mesolve._results.passage import Curve, PassageLaw
+from mesolve._results.result import Accuracy
+from mesolve._results.start import Start
+from mesolve._support.arrays import Floats
+from mesolve._support.budget import MOMENT, Budget
+from mesolve._support.errors import AccuracyError, warn_unproven
+
+_GONE = -690.0  # the log of a share of survivors that floats cannot tell from none
+_DOUBLINGS = 200  # of the time, after which what has not converged is given up
+
+
+@dataclass(frozen=True)
+class _Rest:
+    """What becomes of those who are left where the table ends."""
+
+    never: float
+    share: float = 0.0  # who take the passage ``law`` from then on
+    law: PassageLaw | None = None
+    final: bool = True  # or else some are left, who are too few to matter so far
+
+
+class Varying(PassageLaw):
+    def __init__(
+        self, process: Process, target: Expression, budget: Budget, start: Start | None
+    ) -> None:
+        self._start = start or Start.at(process.variables, process.start)
+        self._target, self._budget = target.bind(process.parameters), budget
+        self._process = process = essential(process.bound(), self._target)
+        budget.aim(self._start.relative_error)
+        states, weights = self._start.survivors(process.variables)
+        first = opening(process, Snapshot(states, weights), not self._start.earlier, self._target)
+        self._first, self.scale = first, first_scale(process, states)
+        self._readings, self._given = Readings(process, self._target, first, budget), False
+        self._ledger = Ledger(budget, "the passage law over all time")
+        self._table, self._rest = self._new_table(1.0), _Rest(0.0, final=False)
+
+    @property
+    def accuracy(self) -> Accuracy:  # type: ignore[override]
+        rest, own = self._fate, self._readings
+        error = max(own.error, self._table.total_error) + self._start.relative_error
+        error += rest.share * rest.law.accuracy.error if rest.law else 0.0
+        methods = ", ".join(["sparse", *(self._ledger.methods | own.methods)])
+        return Accuracy(methods, error / self._unit, False)
+
+    @property
+    def probability(self) -> float:  # type: ignore[override]
+        return 1.0 if self._given or not self._fate.never else min(self._arrival, 1.0)
+
+    @property
+    def never(self) -> float:
+        return 0.0 if self._given else self._fate.never
+
+    def given_arrival(self) -> PassageLaw:
+        new = copy.copy(self)
+        new._given, new._readings = True, copy.copy(self._readings)
+        return new
+
+    def arrivals(self, whole: Process) -> VaryingArrivals:
+        rest, time = self._fate, self._table.now.time
+        share = rest.share * rest.law.probability if rest.law else 0.0
+        return VaryingArrivals(
+            whole, self._target, self._start, time, (self._arrival, share), self._budget
+        )
+
+    def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
+        if not (self._given and curve == "sf" and self._fate.never):
+            return self._readings.at(curve, times, relative) - math.log(self._unit)
+        values = self.log_curve_above(curve, times, _GONE)
+        if relative and np.any(
+            values < math.log(self.accuracy.error / (MOMENT * self._budget.tol))
+        ):
+            raise AccuracyError("logsf given arrival has no relative accuracy so far out; sf has")
+        return values
+
+    def log_curve_above(self, curve: Curve, times: Floats, floor: float) -> Floats:
+        rest, table = self._fate, self._table
+        before, later = table.split(times)
+        if rest.law and (share := rest.share * rest.law.probability):
+            beyond, law = times >= table.now.time, self._later
+            later[~beyond] += share
+            for values, own in ((before, "cdf"), (later, "sf")):
+                if own == curve and beyond.any():
+                    waits = times[beyond] - table.now.time
+                    values[beyond] += share * np.exp(law.log_curve_above(curve, waits, floor))
+        with np.errstate(divide="ignore"):
+            return np.log((before if curve == "cdf" else later + self.never) / self._unit)
+
+    def moment(self, order: int) -> float:
+        return self._about(0.0, order)
+
+    def variance(self) -> float:
+        return self._about(self.moment(1), 2)
+
+    def _about(self, centre: float, order: int) -> float:
+        rest = self._followed(order)
+        times, masses = self._table.masses()
+        total, shift = float(masses @ (times - centre) ** order), self._table.now.time - centre
+        if rest.law and (share := rest.share * rest.law.probability):
+            moments = [1.0, *(self._later.moment(n) for n in range(1, order + 1))]
+            if math.isinf(moments[-1]):
+                return math.inf
+            if order == 2:
+                total += share * (self._later.variance() + (shift + moments[1]) ** 2)
+            else:
+                terms = (binom(order, n) * m * shift ** (order - n) for n, m in enumerate(moments))
+                total += share * sum(terms)
+        return math.inf if rest.never and not self._given else total / self._unit
+
+    @property
+    def _unit(self) -> float:
+        return self._arrival if self._given else 1.0
+
+    @property
+    def _arrival(self) -> float:
+        rest = self._fate
+        return self._table.arrived + (rest.share * rest.law.probability if rest.law else 0.0)
+
+    @cached_property
+    def _later(self) -> PassageLaw:
+        law = self._fate.law
+        assert law
+        return law.given_arrival() if law.never else law
+
+    @property
+    def _fate(self) -> _Rest:
+        """Rare arrival is known to be rare only after a first table, and takes a second."""
+        if not self._rest.final and not self._table.now.time:
+            self._followed(0)
+            arrived = self._table.arrived
+            if (
+                0 < arrived < 0.1 * self._table.expected
+                and self._table.total_error > arrived * self._budget.aim()
+            ):
+                self._table, self._rest = self._new_table(arrived), _Rest(0.0, final=False)
+                self._followed(0)
+        return self._rest
+
+    def _new_table(self, expected: float) -> Timetable:
+        return Timetable(
+            self._process, self._target, self._first, self.scale, self._ledger, expected
+        )
+
+    def _followed(self, order: int) -> _Rest:
+        """Extend the table until what is left cannot change this moment."""
+        if order:
+            _ = self._fate
+        table = self._table
+        while not self._rest.final:
+            if table.now.time >= self.scale * 2.0**_DOUBLINGS:
+                what = f"moment {order}" if order else "the probability of arrival"
+                raise AccuracyError(
+                    f"{what} is still changing at t = {table.now.time:.3g}"
+                    + "; it may be infinite" * bool(order)
+                )
+            if rest := self._left(order):
+                self._rest = rest
+                break
+            table.extend()
+        return self._rest
+
+    def _left(self, order: int) -> _Rest | None:
+        table, process, aim = self._table, self._process, self._budget.aim()
+        now, alive = table.now, math.exp(table.now.log_alive)
+        never = math.exp(now.log_ended) or 1e-308 * (now.log_ended > -math.inf)
+        if now.log_alive < _GONE:
+            return _Rest(never)
+        if now.time >= self._settling:
+            left = Table(process.variables, now.states, now.weights)
+            start = Start(process.variables, left, earlier=True)
+            law = passage_law(after(process, now.time), self._target, self._budget, start)
+            return _Rest(never + (law.never and max(alive * law.never, 1e-308)), alive, law)
+        if not now.time:
+            return None
+        hopeful = ~out_of_reach(process, *(now.states.astype(float),) * 2, self._target)
+        never, alive = (
+            never + alive * now.weights[~hopeful].sum(),
+            alive * now.weights[hopeful].sum(),
+        )
+        times, masses = table.masses()
+        size = float(masses @ (times / now.time) ** order)
+        if alive <= aim / 100 * size:
+            if not alive or (
+                lasting(process, now.states, now.weights, now.time) and not self._events_end
+            ):
+                return _Rest(never, final=not alive)
+            if math.isinf(self._settling) and not self._stalled(order, alive):
+                _assume(now.time, f"the last {alive:.1g} go on arriving, though some rate fades")
+                return _Rest(never, final=False)
+        if math.isinf(self._settling) and self._stalled(order, 0.0) and table.arrived:
+            _assume(now.time, "no more arrive later, since ever fewer did")
+            return _Rest(never + alive, final=False)
+        return None
+
+    def _stalled(self, order: int, alive: float) -> bool:
+        """Whether arrivals have all but ceased: beside those who are alive, or else beside all."""
+        time = self._table.now.time
+        times, masses = self._table.masses()
+        parts = masses * (times / time) ** order
+        late = [
+            parts[(time / 2 ** (n + 1) < times) & (times <= time / 2**n)].sum() for n in range(3)
+        ]
+        little = alive / 100 if alive else self._budget.aim() / 10 * parts.sum()
+        return bool(late[0] <= min(0.8 * late[1], little) and late[1] <= 0.8 * late[2])
+
+    @cached_property
+    def _settling(self) -> float:
+        return settling_time(self._process, self.scale)
+
+    @property
+    def _events_end(self) -> bool:
+        return self._settling < math.inf and any(event.timed for event in self._process.events)
+
+
+def _assume(time: float, what: str) -> None:
+    warn_unproven(
+        f"this passage time is an estimate. From t = {time:.3g} on, it assumes that {what}"
+    )

@@ -1,0 +1,1 @@
+"""How answers respond: sensitivities, and the drift and spread of a counter."""

@@ -1,0 +1,53 @@
+"""How a mean passage time depends on the parameters."""
+
+import numpy as np
+
+from mesolve._chains.passage.departure import Shared
+from mesolve._chains.passage.law import Passage
+from mesolve._chains.passage.moments import passage_moment
+from mesolve._chains.response.adjoint import ELSEWHERE, Adjoint
+from mesolve._chains.response.poisson import truncation_on
+from mesolve._chains.space.states import StateSpace
+from mesolve._linalg.solve.factor import GTH
+from mesolve._results.passage import PassageLaw
+from mesolve._results.sensitivity import Slope, Slopes
+
+
+def passage_slopes(law: PassageLaw, names: list[str]) -> Slopes:
+    """For a passage under constant rates whose mean is finite, perhaps only given arrival."""
+    mean, share, doubt = law.moment(1), 1.0, 0.0
+    if isinstance(law, Shared):
+        if not law.rest:
+            return Slopes(dict.fromkeys(names, Slope(0.0, 0.0)), 0.0, law.accuracy.method)
+        share, doubt, law = law.running, law.accuracy.error, law.rest
+    assert isinstance(law, Passage)
+    stages, old = law.stages, law.stages.truncation.space
+    doubt += old.budget.tol / 30 * stages.now.leaks + passage_moment(stages, 1, False, 1 / 30)[1]
+    stage, real = stages.now.plain, ~stages.now.chain.vanishing
+    states, spent = stage.chain.tangible(stage.occupation(1))
+    space = StateSpace(old.process, old.budget, old.target)
+    truncation, spent = truncation_on(space, states, spent)
+    chain, ids, exact = truncation.chain, space.add(states), stage.factor.method == GTH
+    adjoint, start = Adjoint(truncation, names, spent), chain.carried(ids, stage.source[real])
+    if stages.given:
+        # The mean is spent @ chances / chance, and all three depend on the rates.
+        poisson = adjoint.equation(np.zeros(0, np.int64), exact, None)
+        chances = poisson.factor.solve(poisson.chain.arrive, left=False).floats
+        chance = poisson.chain.carried(chain.ids, start) @ chances
+        aged = chain.carried(ids, stage.occupation(2)[real]) / 2
+        parts = [
+            adjoint.sums(spent, poisson.pieces(chances * ~poisson.chain.vanishing, -mean), doubt),
+            adjoint.sums(aged, poisson.pieces(0 * chances, 1.0), doubt),
+        ]
+        values, errors = np.sum(parts, axis=0) / chance
+    else:
+        # Counted from the likeliest state, with rebirth, a deep well costs no digits.
+        poisson = adjoint.equation(np.array([np.argmax(spent)]), exact, start)
+        pieces = poisson.pieces(np.where(poisson.chain.vanishing, 0.0, 1.0), -float(spent.sum()))
+        values, errors = adjoint.sums(spent, pieces, doubt)
+        if old.process.until:
+            failing = poisson.factor.solve(poisson.chain.exit, left=False).floats
+            opened = adjoint.sums(spent, iter([poisson.piece(failing, 1.0, 0.0)]), 0.0)[0]
+            adjoint.reasons |= {n: ELSEWHERE for n, x in zip(names, opened, strict=True) if x}
+    method = f"adjoint, {len(poisson.chain):,} states, {poisson.factor.method}"
+    return Slopes(adjoint.slopes(share * values, share * errors), mean, method)

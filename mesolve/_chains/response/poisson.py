@@ -1,0 +1,118 @@
+"""Poisson's equation on a truncation: what a reward adds up to, from each state on.
+
+Only differences of its solution matter. They can be far below its size, so the solution comes as a
+sum of ever smaller pieces, each of which is differenced apart.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mesolve._chains.space.chain import Chain
+from mesolve._chains.space.outcomes import Outcomes, completed
+from mesolve._chains.space.states import NONE, StateSpace
+from mesolve._chains.space.store import ARRIVED, ENDED, Ids
+from mesolve._chains.space.truncation import Truncation
+from mesolve._linalg.graph import classes, closed, greatest, leads_on
+from mesolve._linalg.solve.factor import AFFORDABLE, Factor
+from mesolve._models.jumps import Jump
+from mesolve._models.process import Process
+from mesolve._support.arrays import Floats, Ints
+
+_PIECES = 8
+
+
+class Piece(NamedTuple):
+    """Values by the number of a state in its space. Outside the truncation they are 0."""
+
+    values: Floats
+    ended: float
+    arrived: float
+
+
+class Poisson:
+    """Rewards are summed until the chain stops, leaks, or leaves by way of one of the ``pins``.
+
+    With ``reborn``, a stop is followed by a new start from that distribution.
+    """
+
+    def __init__(self, chain: Chain, pins: Ints, exact: bool, reborn: Floats | None = None) -> None:
+        self.chain, self._stops, labels = chain, chain.exit + chain.arrive, classes(chain.rates)
+        self.home = np.zeros(len(chain))
+        self.home[pins] = np.where(chain.out[pins] > 0, chain.out[pins], chain.fastest or 1.0)
+        self.trapped = closed(chain.rates, labels, self._stops + chain.leak + self.home)
+        last = chain.leak + self.home + self.trapped * (chain.fastest or 1.0)
+        leaving = last + self._stops
+        self.factor = Factor(
+            chain.rates, leaving, chain.space.budget, AFFORDABLE * exact, labels, chain.vanishing
+        )
+        # Rebirth would spoil the chain's levels, so it is added as a correction of rank one.
+        self._lives = None
+        if reborn is not None:
+            spent = self.factor.solve(reborn).floats
+            stopping = self.factor.solve(self._stops, left=False).floats
+            self._lives = spent / (spent @ last), stopping
+
+    def pieces(self, reward: Floats, arrival: float = 0.0) -> Iterator[Piece]:
+        """For a reward in unit time, and one for arriving. Each is a correction to those before."""
+        chain, rtol = self.chain, np.clip(100 * self.chain.space.budget.tol, 1e-12, 1e-5)
+        reward = reward + arrival * chain.arrive
+        for _ in range(_PIECES):
+            values, stopped = self.factor.signed(reward, rtol), 0.0
+            if self._lives:
+                stopped = float(self._lives[0] @ reward)
+                values = values + stopped * self._lives[1]
+            yield self.piece(values, stopped, stopped + arrival)
+            reward = self.factor.remainder(reward + stopped * self._stops, values)
+            rtol, arrival = 1e-2, 0.0
+
+    def piece(self, values: Floats, ended: float, arrived: float) -> Piece:
+        status = self.chain.space.store.status[: len(self.chain.space)]
+        everywhere = np.select([status == ENDED, status == ARRIVED], [ended, arrived], 0.0)
+        everywhere[self.chain.ids] = values
+        return Piece(everywhere, ended, arrived)
+
+
+def pins_of(chain: Chain, weights: Floats) -> tuple[Ints, Ints]:
+    """The likeliest state of each class that lasts, and the labels of the classes.
+
+    What a truncation has cut off a class has weight too, but lies downstream of it.
+    """
+    labels, held = classes(chain.rates), weights > 0
+    if len(np.unique(labels[held])) > 1:
+        backward = chain.rates.T.tocsr()
+        held &= ~leads_on(backward, labels.max() - labels, held)
+    tops = np.flatnonzero(held & (weights == greatest(weights, labels)))
+    return tops[np.unique(labels[tops], return_index=True)[1]], labels
+
+
+class Moves:
+    """One jump, from some states of a space.
+
+    The process may have more variables than the space, which then start from the values ``extra``.
+    """
+
+    def __init__(
+        self, space: StateSpace, process: Process, jump: Jump, ids: Ids, extra: tuple[int, ...] = ()
+    ) -> None:
+        states = space.states(ids)
+        width = states.shape[1]
+        if extra:
+            states = np.column_stack([states, np.tile(extra, (len(states), 1))])
+        self.outcomes = Outcomes(process, jump, states, space.budget, space.target)
+        self.sources, self.ends = ids, space.add(self.outcomes.landings[:, :width])
+
+    def change(self, piece: Piece) -> Floats:
+        """The mean change of a piece in this jump, from each source."""
+        return self.outcomes.change(piece.values[self.sources], piece.values[self.ends], *piece[1:])
+
+
+def truncation_on(space: StateSpace, states: Ints, weights: Floats) -> tuple[Truncation, Floats]:
+    """Hold the states of an earlier answer again, and give its weights on that chain."""
+    ids = space.add(states)
+    truncation = Truncation(space, ids[[np.argmax(weights)]])
+    chain = truncation.hold(
+        completed(space, ids).ids if space.phases else space.spread(ids, NONE, 0)
+    )
+    return truncation, chain.carried(ids, weights)

@@ -1,0 +1,109 @@
+"""How the long-run mean of a quantity depends on the parameters."""
+
+import math
+from contextlib import suppress
+
+import numpy as np
+
+from mesolve._chains.projection import Projection
+from mesolve._chains.response.adjoint import ELSEWHERE, KINK, Adjoint, steepened
+from mesolve._chains.response.poisson import Poisson, pins_of, truncation_on
+from mesolve._chains.space.states import StateSpace
+from mesolve._linalg.graph import reachable
+from mesolve._models.derivatives import NoDerivative, slope
+from mesolve._models.expression import ZERO, Expression
+from mesolve._models.process import Process
+from mesolve._results.law import evaluate_on
+from mesolve._results.sensitivity import Slope, Slopes
+from mesolve._support.arrays import Floats
+from mesolve._support.budget import DERIVATIVE
+from mesolve._support.errors import AccuracyError, TooLargeError
+
+
+def steady_slopes(
+    process: Process, law: Projection, quantity: Expression, names: list[str]
+) -> Slopes:
+    bound = quantity.bind(process.parameters)
+    law, doubt = resolved(law, bound)
+    space = StateSpace(process, law.budget)
+    truncation, weights = truncation_on(space, *law.joint())
+    chain, first = truncation.chain, space.add(np.array([law.ladder.process.start]))
+    values = evaluate_on(bound, dict(zip(process.variables, chain.states.T, strict=True)), weights)
+    pins, labels = pins_of(chain, weights)
+    start, mean = chain.carried(first, np.ones(1)), float(values[0] @ weights)
+    # Before the long run begins, it is decided which class will hold it.
+    before = 0 * weights
+    if not start @ weights and start.any() and (len(pins) > 1 or 0 in process.parameters.values()):
+        before = Poisson(chain, pins, not law.noise).factor.solve(start).floats
+        before[reachable(chain.rates, pins)] = 0
+    adjoint = Adjoint(truncation, names, weights + before / (before.sum() or 1.0))
+    poisson = adjoint.equation(pins, not law.noise, start if process.until else None)
+
+    def later(values: Floats) -> Floats:
+        return poisson.chain.carried(chain.ids, values)
+
+    shares = np.bincount(labels, weights)[labels[pins]]
+    means = np.bincount(labels, weights * values[0])[labels[pins]] / shares
+    levels = np.full(len(chain), mean)
+    if len(pins) > 1:
+        by_class = np.full(labels.max() + 1, mean)
+        by_class[labels[pins]] = means
+        levels = by_class[labels]
+    reward = _on_chain(bound, poisson) - later(levels - mean) - mean * ~poisson.chain.vanishing
+    found, errors = adjoint.sums(weights, poisson.pieces(reward * ~poisson.chain.vanishing), doubt)
+    if len(pins) > 1:
+        outlook = list(poisson.pieces(poisson.home * later(levels - mean)))
+        entry, more = adjoint.sums(before, iter(outlook), doubt)
+        mixing, noise = adjoint.sums(weights, iter(outlook), doubt)
+        found, errors = found + entry, errors + more
+        floor = noise + 1e-9 * np.ptp(means) * chain.fastest
+        adjoint.reasons |= {
+            n: ELSEWHERE for n, x in zip(names, abs(mixing) > floor, strict=True) if x
+        }
+    slopes = with_own(adjoint.slopes(found, errors), process, law, quantity)
+    size = float(np.abs(values[0]) @ weights)
+    return Slopes(slopes, size, f"adjoint, {len(poisson.chain):,} states, {poisson.factor.method}")
+
+
+def resolved(law: Projection, quantity: Expression) -> tuple[Projection, float]:
+    """A solve that misses little enough of a quantity for its derivative, and the share missed."""
+    while True:
+        _, size, doubt, noise = law.moment(quantity)
+        share = (doubt / size if size else math.inf) if doubt else 0.0
+        if share == math.inf and size:  # no bound on the tail; then the mean itself must hold
+            law.mean(quantity)
+            share = law.missing
+        allowed = DERIVATIVE * law.budget.tol / 30
+        if steepened(min(share, 1e-3)) > allowed:
+            excess = min(steepened(min(share, 1e-3)) * max(share / 1e-3, 1) / allowed, 1e30)
+            depth = law.ladder.deepest(law.reached + math.log10(excess), promised=True)
+            with suppress(TooLargeError, AccuracyError):
+                if depth > law.depth:
+                    law = law.at(depth)
+                    continue
+        return law, min(max(share, law.missing), 0.1) + noise / (size or 1.0)
+
+
+def with_own(
+    slopes: dict[str, Slope | str], process: Process, law: Projection, quantity: Expression
+) -> dict[str, Slope | str]:
+    """With what the parameters add by standing in the quantity itself."""
+    states, weights = law.joint()
+    for name, found in slopes.items():
+        try:
+            own = slope(quantity, name, process.parameters)
+            if own != ZERO and isinstance(found, Slope):
+                if not np.isfinite(own.evaluate(process.columns(states[weights > 0]))).all():
+                    raise NoDerivative(KINK)
+                value, _, doubt, noise = resolved(law, own)[0].moment(own)
+                slopes[name] = Slope(found.value + value, found.error + doubt + noise)
+        except NoDerivative as reason:
+            slopes[name] = str(reason)
+    return slopes
+
+
+def _on_chain(quantity: Expression, poisson: Poisson) -> Floats:
+    """A quantity may be undefined in states that are never visited."""
+    chain = poisson.chain
+    values = quantity.evaluate(chain.space.process.columns(chain.states))
+    return np.where(np.isfinite(values) & ~chain.vanishing, values, 0.0)
