@@ -9,6 +9,7 @@ it. The levels below thus give the time spent there without a cap, and with it t
 """
 
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -20,17 +21,20 @@ from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError
 from mesolve._support.progress import progress
 
+Wanted = Literal["lengths", "joint", "final"]
+
 _INSTEAD = "moments, the cap law and the lifetime can be had"
 
 
 def sweep_levels(
-    polymer: Polymer, lifetime: float, moments: Floats, budget: Budget, joint: bool
+    polymer: Polymer, lifetime: float, moments: Floats, budget: Budget, wanted: Wanted
 ) -> tuple[Floats, Ints, Floats]:
-    """The length law and, if ``joint``, the states and their probabilities, to ``budget.aim()``.
+    """The length law and, if "joint", the states and their probabilities, to ``budget.aim()``.
 
-    ``moments`` are the steady ones to order 2, which tell the size beforehand.
+    ``moments`` are the steady ones to order 2, which tell the size beforehand. The "final" lengths
+    are those at which a polymer without shrinkage ends; they take a ``lifetime`` of 1.
     """
-    rates, aim = Rates.of(polymer), budget.aim()
+    rates, aim, joint = Rates.of(polymer), budget.aim(), wanted == "joint"
     caps = np.arange(moments.shape[1])
     mean, pairs = moments[1:2].sum(), moments[2:3].sum()
     spread = math.sqrt(max(2 * pairs + mean - mean**2, 0))
@@ -47,7 +51,7 @@ def sweep_levels(
     check(levels, levels * width)
     factors = _factor(rates, len(caps))
     # The time left at (d + x, x) is at most left[x], beside that of shrinking the body d away.
-    left = time_left(polymer, caps + 1, caps + 1)
+    left = np.ones(len(caps)) if wanted == "final" else time_left(polymer, caps + 1, caps + 1)
     by_length = np.zeros((3, int(levels) + len(caps)))  # finished levels, the last one, no cap
     room = int(levels * (1.25 * width + len(caps) / 64) + len(caps)) * joint
     states, weights = np.empty((room, 2), np.int64), np.empty(room)
@@ -88,6 +92,8 @@ def sweep_levels(
 
     lengths: Floats = by_length[0, : level + top] + by_length[1, : level + top]
     states, weights = states[:count], weights[:count]
+    if wanted == "final":
+        lengths = by_length[2, :level]
     if polymer.shrinkage and level > 1:
         shrinking = by_length[2, 1:level]
         lengths[1:level] += shrinking
@@ -134,6 +140,7 @@ def _sweep(
         for x in range(top + 1 if shrinkage < np.inf else 0):
             passing += (hydrolysis + random * x) * last[x] + random * (x + 1) * done[x]
         by_length[2, d] = passing / shrinkage
+        ended = hydrolysis * last[0] + random * done[0]
         for x in range(top + 1):
             inflow = hydrolysis * last[x] + random * done[x]
             done[x] += last[x]
@@ -156,6 +163,8 @@ def _sweep(
         for x in range(top - 1, 0, -1):
             value = last[x] + down[x] * value
             last[x] = value
+        if shrinkage == np.inf:  # no time is spent without a cap, so the row takes the flux
+            by_length[2, d] = ended + unbinding * last[1]
         if len(weights):
             for x in range(1, top + 1):
                 states[count + x - 1, 0], states[count + x - 1, 1] = d + x, x

@@ -6,7 +6,7 @@ from mesolve._models.expression import Expression
 from mesolve._models.polymer import Polymer
 from mesolve._polymers.cap_chain import Rates
 from mesolve._polymers.law import PolymerLaw
-from mesolve._polymers.level_sweep import sweep_levels
+from mesolve._polymers.level_sweep import Wanted, sweep_levels
 from mesolve._polymers.moments import steady_means, steady_moments
 from mesolve._polymers.transform import length_law
 from mesolve._results.distribution import Distribution
@@ -51,12 +51,13 @@ class SteadyLaw(PolymerLaw):
     @cached_property
     def _lengths(self) -> Floats:
         if self.polymer.random_hydrolysis:
-            return self._sweep(joint=False)[0]
+            return self._sweep("lengths")[0]
         return length_law(self.polymer, self._means.lifetime, self.budget)
 
     @cached_property
     def _joint(self) -> tuple[Ints, Floats]:
-        return self._sweep(joint=True)[1:]
+        return self._sweep("joint")[1:]
 
-    def _sweep(self, joint: bool) -> tuple[Floats, Ints, Floats]:
-        return sweep_levels(self.polymer, self._means.lifetime, self.moments(2), self.budget, joint)
+    def _sweep(self, wanted: Wanted) -> tuple[Floats, Ints, Floats]:
+        lifetime = self._means.lifetime
+        return sweep_levels(self.polymer, lifetime, self.moments(2), self.budget, wanted)

@@ -1,6 +1,7 @@
 """The steady length law without random hydrolysis, from its generating function by one FFT."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,25 @@ _BLOCK = 4096  # frequencies at a time, which stay in the cache
 
 
 def length_law(polymer: Polymer, lifetime: float, budget: Budget) -> Floats:
-    """The law to ``budget.aim()``: the tail beyond the FFT is both missing and aliased."""
+    law = coefficients(
+        lambda gap: _generating_function(polymer, gap) / lifetime, polymer.nucleus + 1, budget
+    )
+    law[: 1 if polymer.unbinding or polymer.shrinkage else polymer.nucleus] = 0
+    return law
+
+
+def coefficients(function: Callable[[NDArray[Any]], Any], least: int, budget: Budget) -> Floats:
+    """At least so many probabilities, from their generating function at z = 1 - its argument.
+
+    They are right to ``budget.aim()``: the tail beyond the FFT is both missing and aliased.
+    """
     with np.errstate(all="ignore"):
         # Chernoff: P(L >= size) <= G(z) / z**size at any z > 1 where G converges.
         excess = np.geomspace(1e-20, 1e3, 1200)
-        values = _generating_function(polymer, -excess) / lifetime
+        values = function(-excess)
         sizes = (np.log(values) - math.log(budget.aim() / 2)) / np.log1p(excess)
         diverged = np.logical_or.accumulate(~np.isfinite(sizes))
-    needed = max(sizes[~diverged].min(initial=math.inf), polymer.nucleus + 1)
+    needed = max(sizes[~diverged].min(initial=math.inf), least)
     budget.check_memory(32 * needed, "the length law", "its moments and the lifetime can be had")
     size = fft.next_fast_len(math.ceil(needed), real=True)
 
@@ -34,10 +46,9 @@ def length_law(polymer: Polymer, lifetime: float, budget: Budget) -> Floats:
             half = np.arange(first, min(first + _BLOCK, len(spectrum))) * (math.pi / size)
             sine = np.sin(half)
             gap = 2 * sine * (sine + 1j * np.cos(half))  # 1 - exp(-2i half), without cancellation
-            spectrum[first : first + _BLOCK] = _generating_function(polymer, gap) / lifetime
+            spectrum[first : first + _BLOCK] = function(gap)
             advance(_BLOCK)
     law: Floats = fft.irfft(spectrum, size, overwrite_x=True)
-    law[: 1 if polymer.unbinding or polymer.shrinkage else polymer.nucleus] = 0
     return np.maximum(law, 0, out=law)
 
 
