@@ -38,5 +38,6 @@ def solve_increasing(function: Callable[[Floats], Floats], levels: Floats, scale
     )
     # A bracket fails only where rounding puts the root on one of its ends.
     nearer = np.where(np.abs(found.f_bracket[0]) <= np.abs(found.f_bracket[1]), left, right)
-    roots: Floats = np.where(found.success, found.x, nearer)
+    stepped = np.abs(found.f_x) > 1e-6  # a level that is jumped over is reached after the jump
+    roots: Floats = np.where(found.success, np.where(stepped, found.bracket[1], found.x), nearer)
     return roots

@@ -164,9 +164,7 @@ def quasi_stationary(
     process.require_constant_rates("quasi_stationary")
     shortcut = structured(model, method, fields.SURVIVORS)
     if isinstance(model, Polymer) and model._rescued:  # its truncations converge too slowly
-        instead = (
-            "evolve gives the survivors at any time, and first_passage their hazard"
-        )
+        instead = "evolve gives the survivors at any time, and first_passage their hazard"
         model._require_only(fields.SURVIVORS, "quasi_stationary", instead)
     if isinstance(model, Polymer) and model.growth and not model._beyond(fields.SURVIVORS):
         from mesolve._polymers.survivors import require_survivors, solve_survivors

@@ -67,10 +67,11 @@ class Passages:
         def solve(names: list[str]) -> Slopes:
             if self.model._process.varies or (self._shortcut and not self.whole):
                 return differences(self._mean, self.model, self.budget, names)
-            if not isinstance(self.model, Polymer):
-                return passage_slopes(law, names)
-            full = self._general(differentiable(self._simplest))
-            return passage_slopes(full.given_arrival() if self.whole else full, names)
+            own = law
+            if isinstance(self.model, Polymer):
+                own = self._general(differentiable(self._simplest))
+                own = own.given_arrival() if self.whole else own
+            return passage_slopes(own, names, self.model._process.parameters, self.budget.tol)
 
         return sensitivity_of(self.model, solve, self.budget, self.target)
 

@@ -25,6 +25,15 @@ class Slopes(NamedTuple):
     size: float  # of the answer
     method: str
 
+    def worst(self, parameters: Mapping[str, float]) -> tuple[float, str]:
+        """The largest relative error, and its parameter."""
+        shares = [(0.0, "")]
+        for name, found in self.found.items():
+            if isinstance(found, Slope) and found.error:
+                scale = max(abs(found.value), self.size / (abs(parameters[name]) or 1.0))
+                shares.append((found.error / scale if 0 < scale < math.inf else math.inf, name))
+        return max(shares, key=lambda pair: math.inf if math.isnan(pair[0]) else pair[0])
+
 
 class Sensitivity(Result, dict[str, float | None]):
     """A dict of the derivative by each parameter, which is None where there is no derivative.
@@ -53,19 +62,17 @@ class Sensitivity(Result, dict[str, float | None]):
 
     def __init__(self, slopes: Slopes, parameters: Mapping[str, float], tol: float) -> None:
         self.errors, self.undefined = dict[str, float](), dict[str, str]()
-        self._parameters, worst = dict(parameters), 0.0
-        for name, value in parameters.items():
+        self._parameters, (worst, blamed) = dict(parameters), slopes.worst(parameters)
+        for name in parameters:
             if isinstance(found := slopes.found[name], str):
                 self[name], self.undefined[name] = None, f"{name} {found}"
-                continue
-            self[name], self.errors[name] = float(found.value) + 0.0, float(found.error)
-            scale = max(abs(found.value), slopes.size / (abs(value) or 1.0))
-            if not found.error <= DERIVATIVE * tol * scale < math.inf:
-                raise AccuracyError(
-                    f"the derivative by {name} is {found.value:.3g} with an error of about "
-                    f"{found.error:.2g}, which is more than tol={tol:g} allows; raise tol"
-                )
-            worst = max(worst, found.error / (scale or 1.0))
+            else:
+                self[name], self.errors[name] = float(found.value) + 0.0, float(found.error)
+        if not worst <= DERIVATIVE * tol:
+            raise AccuracyError(
+                f"the derivative by {blamed} is {self[blamed]:.3g} with an error of about "
+                f"{self.errors[blamed]:.2g}, which is more than tol={tol:g} allows; raise tol"
+            )
         self._accuracy = Accuracy(slopes.method, worst, False)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -57,7 +57,8 @@ class Varying(PassageLaw):
         states, weights = self._start.survivors(process.variables)
         first = opening(process, Snapshot(states, weights), not self._start.earlier, self._target)
         self._first, self.scale = first, first_scale(process, states)
-        self._readings, self._given = Readings(process, self._target, first, budget), False
+        self._readings = Readings(process, self._target, first, budget)
+        self._given = self._warned = False
         self._ledger = Ledger(budget, "the passage law over all time")
         self._table, self._rest = self._new_table(1.0), _Rest(0.0, final=False)
 
@@ -198,25 +199,33 @@ class Varying(PassageLaw):
             return _Rest(never + (law.never and max(alive * law.never, 1e-308)), alive, law)
         if not now.time:
             return None
-        hopeful = ~out_of_reach(process, *(now.states.astype(float),) * 2, self._target)
+        states = now.states.astype(float)
+        hopeful = ~out_of_reach(process, states, states, self._target)
         never, alive = (
             never + alive * now.weights[~hopeful].sum(),
             alive * now.weights[hopeful].sum(),
         )
         times, masses = table.masses()
         size = float(masses @ (times / now.time) ** order)
+        endless, judged = math.isinf(self._settling), self._rest.never if order else never
         if alive <= aim / 100 * size:
-            if not alive or (
-                lasting(process, now.states, now.weights, now.time) and not self._events_end
-            ):
-                return _Rest(never, final=not alive)
-            if math.isinf(self._settling) and not self._stalled(order, alive):
-                _assume(now.time, f"the last {alive:.1g} go on arriving, though some rate fades")
-                return _Rest(never, final=False)
-        if math.isinf(self._settling) and self._stalled(order, 0.0) and table.arrived:
-            _assume(now.time, "no more arrive later, since ever fewer did")
-            return _Rest(never + alive, final=False)
+            steady = lasting(process, now.states, now.weights, now.time) and not self._events_end
+            if steady or not alive:
+                return _Rest(judged, final=not alive)
+            if endless and not self._stalled(order, alive):
+                self._assume(f"the last {alive:.1g} go on arriving, though some rate fades")
+                return _Rest(judged, final=False)
+        if endless and table.arrived and self._stalled(order, 0.0):
+            self._assume("next to none arrive later, since ever fewer did")
+            return _Rest(judged if order else never + alive, final=False)
         return None
+
+    def _assume(self, what: str) -> None:
+        if not self._warned:
+            time, self._warned = self._table.now.time, True
+            warn_unproven(
+                f"this passage time is an estimate. After t = {time:.3g}, it assumes that {what}"
+            )
 
     def _stalled(self, order: int, alive: float) -> bool:
         """Whether arrivals have all but ceased: beside those who are alive, or else beside all."""
@@ -236,9 +245,3 @@ class Varying(PassageLaw):
     @property
     def _events_end(self) -> bool:
         return self._settling < math.inf and any(event.timed for event in self._process.events)
-
-
-def _assume(time: float, what: str) -> None:
-    warn_unproven(
-        f"this passage time is an estimate. From t = {time:.3g} on, it assumes that {what}"
-    )

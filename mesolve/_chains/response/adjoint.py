@@ -5,7 +5,7 @@ the generator changes the answer by w dQ g.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -75,14 +75,18 @@ class Adjoint:
                 raise NoDerivative(f"cannot change, or else {error}") from None
         return rates
 
-    def equation(self, pins: Ints, exact: bool, reborn: Floats | None) -> Poisson:
+    def equation(
+        self, pins: Ints, exact: bool, reborn: Floats | None, among: Container[str] | None = None
+    ) -> Poisson:
         """On a truncation that also holds the way back from wherever a parameter leads.
 
         The answer's own truncation need not: the parameter may be 0, or act only in rare states.
+        That is seen to for the parameters ``among`` these, or for all.
         """
         truncation, space = self._truncation, self._truncation.space
         allowed, most = DERIVATIVE * space.budget.tol / 1e4, max(4 * len(self._ids), 10 * SMALL)
         novel = {name: flows for name, flows in self._novel().items() if flows.sum() > allowed}
+        novel = {name: flows for name, flows in novel.items() if among is None or name in among}
         while True:
             if novel:
                 source = np.sum(list(novel.values()), axis=0)
@@ -127,18 +131,21 @@ class Adjoint:
         """With their errors, for weights whose own errors add up to the share ``doubt``."""
         values, errors, gross = np.zeros((3, len(self._names)))
         enough = DERIVATIVE * self._truncation.space.budget.tol / 100
+        # The least likely states may be all wrong, and the others the more, the rarer they are.
+        roots, missing = np.sqrt(weights), doubt * weights.sum()
+        unsure = weights * (weights < missing / 10) + missing * roots / roots.sum()
         for count, piece in enumerate(pieces):
-            sizes, peaks = np.zeros((2, len(self._names)))
+            sizes = np.zeros(len(self._names))
             for moves, rows, own, table in self._jumps:
                 effects = table * moves.change(piece)
                 values[own] += effects @ weights[rows]
                 sizes[own] += np.abs(effects) @ weights[rows]
-                peaks[own] += np.abs(effects).max(axis=1)
+                errors[own] += np.abs(effects) @ unsure[rows] if not count else 0.0
                 if not (count or moves.outcomes.plain):  # which takes a mean before the difference
                     levels = np.abs(piece.values[moves.sources]) * weights[rows]
                     errors[own] += _ROUNDING * np.abs(table) @ levels
             if not count:
-                gross, errors = sizes, errors + doubt * weights.sum() * peaks
+                gross = sizes
             elif np.all(sizes <= enough * gross):
                 break
             else:

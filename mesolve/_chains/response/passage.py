@@ -1,5 +1,7 @@
 """How a mean passage time depends on the parameters."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from mesolve._chains.passage.departure import Shared
@@ -11,10 +13,21 @@ from mesolve._chains.space.states import StateSpace
 from mesolve._linalg.solve.factor import GTH
 from mesolve._results.passage import PassageLaw
 from mesolve._results.sensitivity import Slope, Slopes
+from mesolve._support.budget import DERIVATIVE
 
 
-def passage_slopes(law: PassageLaw, names: list[str]) -> Slopes:
+def passage_slopes(
+    law: PassageLaw, names: list[str], parameters: Mapping[str, float], tol: float
+) -> Slopes:
     """For a passage under constant rates whose mean is finite, perhaps only given arrival."""
+    slopes = _slopes(law, names, 1 / 30)
+    if (excess := slopes.worst(parameters)[0] / (DERIVATIVE * tol)) > 1:
+        slopes = _slopes(law, names, 1 / 300 / min(excess, 1e20))
+    return slopes
+
+
+def _slopes(law: PassageLaw, names: list[str], finer: float) -> Slopes:
+    """On a truncation whose mean has the relative error ``finer`` times tol."""
     mean, share, doubt = law.moment(1), 1.0, 0.0
     if isinstance(law, Shared):
         if not law.rest:
@@ -22,7 +35,7 @@ def passage_slopes(law: PassageLaw, names: list[str]) -> Slopes:
         share, doubt, law = law.running, law.accuracy.error, law.rest
     assert isinstance(law, Passage)
     stages, old = law.stages, law.stages.truncation.space
-    doubt += old.budget.tol / 30 * stages.now.leaks + passage_moment(stages, 1, False, 1 / 30)[1]
+    doubt += old.budget.tol * finer * stages.now.leaks + passage_moment(stages, 1, False, finer)[1]
     stage, real = stages.now.plain, ~stages.now.chain.vanishing
     states, spent = stage.chain.tangible(stage.occupation(1))
     space = StateSpace(old.process, old.budget, old.target)
@@ -31,7 +44,8 @@ def passage_slopes(law: PassageLaw, names: list[str]) -> Slopes:
     adjoint, start = Adjoint(truncation, names, spent), chain.carried(ids, stage.source[real])
     if stages.given:
         # The mean is spent @ chances / chance, and all three depend on the rates.
-        poisson = adjoint.equation(np.zeros(0, np.int64), exact, None)
+        idle = [name for name in names if not old.process.parameters[name]]  # others' flows may fail
+        poisson = adjoint.equation(np.zeros(0, np.int64), exact, None, idle)
         chances = poisson.factor.solve(poisson.chain.arrive, left=False).floats
         chance = poisson.chain.carried(chain.ids, start) @ chances
         aged = chain.carried(ids, stage.occupation(2)[real]) / 2

@@ -23,8 +23,20 @@ from mesolve._support.errors import AccuracyError, TooLargeError
 def steady_slopes(
     process: Process, law: Projection, quantity: Expression, names: list[str]
 ) -> Slopes:
+    """From a deeper solve, if gains and losses cancel too much for this one."""
+    while True:
+        law, doubt = resolved(law, quantity.bind(process.parameters))
+        slopes = _slopes(process, law, doubt, quantity, names)
+        excess = slopes.worst(process.parameters)[0] / (DERIVATIVE * law.budget.tol)
+        if excess <= 1 or (deeper := _deeper(law, 10 * excess)) is law:
+            return slopes
+        law = deeper
+
+
+def _slopes(
+    process: Process, law: Projection, doubt: float, quantity: Expression, names: list[str]
+) -> Slopes:
     bound = quantity.bind(process.parameters)
-    law, doubt = resolved(law, bound)
     space = StateSpace(process, law.budget)
     truncation, weights = truncation_on(space, *law.joint())
     chain, first = truncation.chain, space.add(np.array([law.ladder.process.start]))
@@ -73,15 +85,19 @@ def resolved(law: Projection, quantity: Expression) -> tuple[Projection, float]:
         if share == math.inf and size:  # no bound on the tail; then the mean itself must hold
             law.mean(quantity)
             share = law.missing
-        allowed = DERIVATIVE * law.budget.tol / 30
-        if steepened(min(share, 1e-3)) > allowed:
-            excess = min(steepened(min(share, 1e-3)) * max(share / 1e-3, 1) / allowed, 1e30)
-            depth = law.ladder.deepest(law.reached + math.log10(excess), promised=True)
-            with suppress(TooLargeError, AccuracyError):
-                if depth > law.depth:
-                    law = law.at(depth)
-                    continue
-        return law, min(max(share, law.missing), 0.1) + noise / (size or 1.0)
+        excess = steepened(share) / (DERIVATIVE * law.budget.tol / 10)
+        if excess <= 1 or (deeper := _deeper(law, excess)) is law:
+            return law, min(max(share, law.missing), 0.1) + noise / (size or 1.0)
+        law = deeper
+
+
+def _deeper(law: Projection, factor: float) -> Projection:
+    """A solve that misses less by this factor, or the same one if there is none."""
+    with suppress(TooLargeError, AccuracyError):
+        if law.missing > 1e-280 and not math.isnan(factor):
+            wanted = law.reached + math.log10(min(factor, 1e20))
+            return law.at(law.ladder.deepest(wanted, promised=True))
+    return law
 
 
 def with_own(

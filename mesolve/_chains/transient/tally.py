@@ -110,7 +110,9 @@ class _Tallies(Runs):
             raise ModelError("for a model from a matrix, the quantity cannot depend on the time t")
         (name,), size = process.variables, matrix.shape[0]
         live = ~process.meets(process.until, np.arange(size)[:, None])
-        rates = _FACTOR * evaluate_on(self._quantity, {name: np.arange(size)}, live.astype(float))[0]
+        rates = (
+            _FACTOR * evaluate_on(self._quantity, {name: np.arange(size)}, live.astype(float))[0]
+        )
         blocks = [[matrix, sparse.csr_array(rates[:, None])], [None, sparse.csr_array((1, 1))]]
         bordered = sparse.block_array(blocks, format="csr")
         return replace(process, matrix=bordered), call("==", named(name), size)
