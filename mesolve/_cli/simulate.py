@@ -12,6 +12,7 @@ import mesolve as ms
 from mesolve._cli.exact import marginal_table, required
 from mesolve._cli.options import (
     Recipe,
+    assignments,
     exchange_flag,
     gathered,
     limit_flags,
@@ -36,6 +37,13 @@ _QUESTIONS = ("lifetime", "steady", "evolve", "reorganize")
 @model_flags
 @until_flag
 @times_flag
+@click.option(
+    "--start",
+    multiple=True,
+    metavar="NAME=N",
+    callback=assignments(click.INT),
+    help="A variable's value at time 0.",
+)
 @exchange_flag
 @gathered(
     "sampler",
@@ -57,6 +65,7 @@ def simulate(
     recipe: Recipe,
     until: str | None,
     times: list[float] | None,
+    start: dict[str, int],
     exchange: float,
     sampler: dict[str, Any],
     solver: dict[str, Any],
@@ -75,7 +84,9 @@ def simulate(
         question = "evolve" if times else "lifetime" if ends else "steady"
     users = {"until": ["lifetime"], "times": ["evolve"], "exchange": ["reorganize"]}
     users |= {"events": ["steady"], "runs": ["lifetime", "evolve", "reorganize"]}
-    refuse_unused(question, users)
+    refuse_unused(question, users | {"start": ["lifetime", "evolve"]})
+    if start:
+        sampler["start"] = solver["start"] = start
     if "max_memory" in solver:
         sampler["max_memory"] = solver["max_memory"]
     with workers as executor:

@@ -25,12 +25,12 @@ _FEWEST = 10  # samples in all, and expected in a cell of the chi-square test
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """How well samples agree with an exact law.
+    """How well samples agree with an exact distribution.
 
     Attributes
     ----------
     pvalue : float
-        The chance that samples of the exact law would disagree as much.
+        The chance that samples of the exact distribution would disagree as much.
     distance : float
         The largest gap between the sampled and the exact cumulative probabilities.
     method : str
@@ -73,8 +73,9 @@ def compare(
 ) -> Comparison:
     """Test independent samples, from any simulator, against an exact result.
 
-    Times take the Kolmogorov-Smirnov test, joined with a binomial test of how many arrive if not
-    all do. Counts take Pearson's chi-square test, with neighbouring values pooled.
+    Times take the Kolmogorov-Smirnov test, joined with binomial tests of how many arrive at once
+    and how many ever do, where the distribution has such parts. Counts take Pearson's chi-square
+    test, with neighbouring values pooled.
 
     Parameters
     ----------
@@ -138,35 +139,42 @@ def _values(given: Any, variable: str | None, error: float) -> Floats:
         raise ModelError(f"a test needs {_FEWEST} samples or more, not {values.size}")
     if error > 0.1 / math.sqrt(values.size):
         raise AccuracyError(
-            f"the exact law's error, {error:.2g}, would show in {values.size} samples; lower tol"
+            f"the exact result's error, {error:.2g}, would show in {values.size} samples; lower tol"
         )
     return np.sort(values, axis=None)
 
 
 def _compare_times(exact: PassageTime, times: Floats) -> Comparison:
-    size, arrived, chance = len(times), times[times < np.inf], exact.probability
+    size, chance = len(times), exact.probability
+    atom = min(float(exact.cdf(0.0)), chance)  # what starts at the target; the rest is continuous
+    instant = int(np.count_nonzero(times <= 0)) if atom else 0
+    arrived = times[instant : np.count_nonzero(times < np.inf)]
     count, method = len(arrived), "Kolmogorov-Smirnov"
-    instant = exact.cdf(0.0) > 0  # the start has arrived already; any other law is continuous
-    if instant:
-        distance = float(max(np.mean(times < 0), np.mean(times > 0)))
-    else:
-        distance = max(_gap(exact.cdf, arrived, size), abs(count / size - chance))
-    if times[0] < 0 or instant or chance == 0:
-        pvalue = float(times[0] >= 0 and distance == 0)
-    elif chance == 1:
+    gaps = np.mean(times < 0), instant / size - atom, (instant + count) / size - chance
+    distance = max(_gap(lambda t: exact.cdf(t) - instant / size, arrived, size), *np.abs(gaps))
+    if times[0] < 0 or atom == 1 or chance == 0:
+        pvalue = float(distance == 0)
+    elif chance == 1 and not atom:
         pvalue = stats.kstwo.sf(distance, size) if count == size else 0.0
     else:
-        # How many arrive, and when those do, are independent tests: Sidak's rule joins them.
-        method, pvalue = method + " and binomial", stats.binomtest(count, size, chance).pvalue
-        if count:
-            gap = _gap(lambda t: exact.cdf(t) / chance, arrived, count)
-            least = min(pvalue, stats.kstwo.sf(gap, count))
-            pvalue = least * (2 - least)
+        # How many arrive at once, how many of the others arrive, and when those do, are independent
+        # tests: Sidak's rule joins them.
+        method, tests, later = method + " and binomial", [], chance - atom
+        if atom:
+            tests.append(stats.binomtest(instant, size, atom).pvalue)
+        # An outcome that was certain is no test, and would only weaken the others.
+        if not atom or abs(count - (size - instant) * later / (1 - atom)) > 1e-6:
+            tests.append(stats.binomtest(count, size - instant, later / (1 - atom)).pvalue)
+        if count and later:
+            gap = _gap(lambda t: (exact.cdf(t) - atom) / later, arrived, count)
+            tests.append(stats.kstwo.sf(gap, count))
+        least = min(tests)
+        pvalue = least * sum((1 - least) ** k for k in range(len(tests)))
     # Evenly spaced ranks, and more of them in the tail, which a log axis spreads out.
     left = np.r_[np.linspace(1, count, 40), np.geomspace(1, count, 40)] if count else []
     ranks = np.unique(count - np.rint(left).astype(np.int64))
-    curves = arrived[ranks], exact.sf(arrived[ranks]), 1 - ranks / size
-    return Comparison(float(pvalue), distance, method, size, ("time", "survival"), curves)
+    curves = arrived[ranks], exact.sf(arrived[ranks]), 1 - (instant + ranks) / size
+    return Comparison(float(pvalue), float(distance), method, size, ("time", "survival"), curves)
 
 
 def _gap(cdf: Callable[[Floats], Floats], times: Floats, size: int) -> float:
@@ -209,7 +217,7 @@ def _compare_counts(exact: Distribution, variable: str, values: Floats) -> Compa
             f"{size} samples are too few to test {variable}: they must fill two cells with "
             f"{_FEWEST} expected in each, and one value has probability {law.max():.6g}"
         )
-    if impossible:  # such values have, all together, at most the law's error as probability
+    if impossible:  # such values have, all together, at most the result's error as probability
         chance = exact.error / exact.mass if values[0] >= 0 else 0.0
         pvalue = min(pvalue, stats.binom.sf(impossible - 1, size, chance))
 

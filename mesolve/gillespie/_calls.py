@@ -10,18 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mesolve._models.polymer import VARIABLES, Polymer, TwoSpeciesPolymer
-from mesolve._models.process import BaseModel, Process, process_of
+from mesolve._models.process import BaseModel, process_of
 from mesolve._pools.pool import Pool
+from mesolve._questions.starts import Given, start_of
 from mesolve._support.arrays import Floats
-from mesolve._support.budget import MAX_MEMORY
+from mesolve._support.budget import MAX_MEMORY, Budget
 from mesolve._support.checks import positive, time_array, whole
 from mesolve._support.errors import AccuracyError, ModelError, TooLargeError
 from mesolve.gillespie import _pool_runs, _runs
 from mesolve.gillespie._averages import TimeAverage, unsettled
 from mesolve.gillespie._random import key_of
 from mesolve.gillespie._samples import EvolutionSamples, PassageSamples, ReorganizationSamples
-from mesolve.gillespie._source import translate
+from mesolve.gillespie._source import horizons, translate
 from mesolve.gillespie._spread import batches, spread, threads
+from mesolve.gillespie._starts import draw_starts
 
 _MAX_EVENTS = 1e8  # a second or two
 _MAX_POOL_EVENTS = 1e10  # minutes, but a pool cannot escape
@@ -32,6 +34,7 @@ _REPLICAS, _POOL_REPLICAS = 32, 16
 def first_passage(
     model: BaseModel,
     until: str | None = None,
+    start: Given = None,
     *,
     runs: int = 10_000,
     seed: int | None = None,
@@ -44,9 +47,12 @@ def first_passage(
     Parameters
     ----------
     model
-        Its rates must not depend on time.
+        Its rates may depend on the time ``t``.
     until
         The condition; by default the model's end. An end that comes first means never: inf.
+    start
+        As for `mesolve.evolve`; each run draws its own. Of an earlier `Distribution`, only the
+        survivors are timed. A run that starts at the target takes the time 0.
     runs
     seed
         With its number, it fixes a run, whatever the threads, executor or other runs. By default
@@ -65,17 +71,33 @@ def first_passage(
     >>> ms.compare(ms.first_passage(polymer), lifetimes).pvalue > 0.01
     True
     """
-    process, seed, runs = _process(model, "first_passage"), _seed(seed), whole("runs", runs, 1)
-    _check_size(16 * runs, max_memory)
-    program = translate(process, process.target(until))
-    task = partial(_runs.run_batch, program, key_of(seed), np.empty(0), _limit(max_events))
-    arrivals, _, _, events = zip(*spread(task, batches(runs, executor), executor), strict=True)
-    return PassageSamples(seed, sum(events), np.concatenate(arrivals))
+    process, seed, runs = process_of(model), _seed(seed), whole("runs", runs, 1)
+    _check_size(runs * (19 + 32 * len(process.variables)), max_memory)
+    initial = start_of(model, start, Budget(max_memory=max_memory))
+    target, limit = process.target(until), _limit(max_events)
+    slow: list[_runs.Share] = []
+    # Events on the time may never cease, so runs that outlast their list are made again.
+    for listed, end in horizons(process):
+        program = translate(process, target, listed)
+        task = partial(_runs.run_batch, program, key_of(seed), np.array([end]), limit)
+        if slow and end == listed and spread(task, slow, executor)[0].alive.any():
+            continue  # one slow run has shown that this list is too short
+        starts = draw_starts(program, initial, runs, seed, survivors=True)
+        parts = spread(task, _shares(starts, batches(runs, executor)), executor)
+        waiting = np.concatenate([part.alive for part in parts])
+        if not waiting.any():
+            break
+        slow = _shares(starts, [range(first := int(waiting.argmax()), first + 1)])
+    samples = np.concatenate([part.arrivals for part in parts])
+    last, arrived = np.hstack([part.seen[:, :, 0] for part in parts]), samples < np.inf
+    final = dict(zip(process.variables, last if arrived.all() else last[:, arrived], strict=True))
+    return PassageSamples(seed, sum(part.events for part in parts), samples, final=final)
 
 
 def evolve(
     model: BaseModel,
     times: ArrayLike,
+    start: Given = None,
     *,
     runs: int = 10_000,
     seed: int | None = None,
@@ -88,8 +110,12 @@ def evolve(
     Parameters
     ----------
     model
+        Its rates may depend on the time ``t``.
     times
         In any order. They do not change the runs that a seed gives.
+    start
+        As for `mesolve.evolve`; each run draws its own. The mass of an earlier `Distribution`
+        carries over, so the runs that it had lost are not alive at any time.
     runs, seed, executor, max_events, max_memory
         As for `first_passage`.
 
@@ -100,22 +126,19 @@ def evolve(
     >>> ms.compare(ms.evolve(polymer, [10])[0], runs, "length").pvalue > 0.01
     True
     """
-    process, seed, runs = _process(model, "evolve"), _seed(seed), whole("runs", runs, 1)
+    process, seed, runs = process_of(model), _seed(seed), whole("runs", runs, 1)
     asked = time_array(times)
-    _check_size(runs * (8 + 2 * len(asked) * (8 * len(process.variables) + 1)), max_memory)
+    _check_size(runs * (8 + (2 * len(asked) + 1) * (8 * len(process.variables) + 1)), max_memory)
+    initial = start_of(model, start, Budget(max_memory=max_memory))
     distinct, place = np.unique(asked, return_inverse=True)
-    task = partial(
-        _runs.run_batch,
-        translate(process, end=distinct[-1]),
-        key_of(seed),
-        distinct,
-        _limit(max_events),
-    )
-    shares = batches(runs, executor)
+    program = translate(process, end=distinct[-1])
+    starts = draw_starts(program, initial, runs, seed, survivors=False)
+    shares = _shares(starts, batches(runs, executor))
+    task = partial(_runs.run_batch, program, key_of(seed), distinct, _limit(max_events))
     seen = np.empty((len(process.variables), runs, len(asked)), np.int64)
     alive, events = np.empty((runs, len(asked)), np.bool_), 0
     for share, batch in zip(shares, spread(task, shares, executor), strict=True):
-        rows = slice(share.start, share.stop)
+        rows = slice(share.runs.start, share.runs.stop)
         seen[:, rows], alive[rows] = batch.seen[:, :, place], batch.alive[:, place]
         events += batch.events
     samples = dict(zip(process.variables, seen, strict=True))
@@ -131,7 +154,7 @@ def steady_state(
     max_events: float | None = None,
     max_memory: float = MAX_MEMORY,
 ) -> TimeAverage:
-    """Sample the long-run law, or for a model that ends the population under constant birth.
+    """Sample the steady distribution; for a model that ends, the population under constant birth.
 
     Independent replicas share the events, and their scatter gives the standard errors. A model
     that ends is followed for whole lives; any other, and a pool, is warmed up first. If the
@@ -140,7 +163,7 @@ def steady_state(
     Parameters
     ----------
     model
-        A model, or a `Pool` with a whole number of monomers.
+        A model with constant rates, or a `Pool` with a whole number of monomers.
     events
         About how many to average over. The warm-up is extra.
     max_events
@@ -164,10 +187,12 @@ def steady_state(
         task = partial(_pool_runs.run_replica, plan, -(-events // _POOL_REPLICAS))
         return TimeAverage(VARIABLES, spread(task, range(_POOL_REPLICAS), executor), seed, memory)
 
-    process = _process(model, "steady_state")
+    process = process_of(model)
+    process.require_constant_rates("gillespie.steady_state")
+    process = process.started()
     if isinstance(model, Polymer | TwoSpeciesPolymer):
         model._require_steady_state()
-    if process.meets(process.until, np.array([process.started().start]))[0]:
+    if process.meets(process.until, np.array([process.start]))[0]:
         raise ModelError(
             f"no steady state: the start {process.describe(process.start)} already meets until"
         )
@@ -252,10 +277,11 @@ def _replay(plan: _pool_runs.Plan, times: Floats, runs: int) -> Floats:
     return _switch(plan, times, runs, None)[1]
 
 
-def _process(model: object, question: str) -> Process:
-    process = process_of(model)
-    process.require_constant_rates(f"gillespie.{question}", timed_events=question != "steady_state")
-    return process
+def _shares(starts: Floats, ranges: list[range]) -> list[_runs.Share]:
+    return [
+        _runs.Share(batch, starts[batch.start : batch.stop] if len(starts) > 1 else starts)
+        for batch in ranges
+    ]
 
 
 def _seed(seed: object) -> int:

@@ -15,8 +15,11 @@ from mesolve._linalg.jit import Function, inline, kernel
 from mesolve._models.cascade import as_count
 from mesolve._models.program import operate
 from mesolve.gillespie._random import drawn
+from mesolve.gillespie._ranges import CODES, RULES, point
 
-_PARTS = {"operate": operate, "as_count": as_count, "drawn": drawn}  # that a source may call
+# What a source may call.
+_PARTS = {"operate": operate, "as_count": as_count, "drawn": drawn, "point": point}
+_PARTS |= {f"rule{CODES[op]}": rule for op, rule in RULES.items()}
 _lock = threading.Lock()
 
 # Why a kernel returned: it has made its steps; it has finished; a rate or a jump is invalid; a run

@@ -91,7 +91,7 @@ def exponential(stream: Words) -> float:
         if x < _WIDTH[above]:
             return passed + x
         if layer == 0:
-            passed += _WIDTH[1]  # the tail is the same law, shifted
+            passed += _WIDTH[1]  # the tail is the same distribution, shifted
         elif _HEIGHT[layer] + uniform(stream) * (_HEIGHT[above] - _HEIGHT[layer]) < math.exp(-x):
             return passed + x
 

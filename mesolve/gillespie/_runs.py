@@ -17,6 +17,11 @@ from mesolve.gillespie._walk import occupy, walk
 _NONE = np.zeros(0, np.int64)
 
 
+class Share(NamedTuple):
+    runs: range
+    starts: Floats  # a row for each, or one for all
+
+
 class Batch(NamedTuple):
     arrivals: Floats
     seen: Ints  # variable, run, time
@@ -25,11 +30,11 @@ class Batch(NamedTuple):
 
 
 def run_batch(
-    program: Program, key: Words, times: Floats, max_events: int, runs: range, watch: Watch
+    program: Program, key: Words, times: Floats, max_events: int, share: Share, watch: Watch
 ) -> Batch:
-    """Follow each run to its fate, or to the last of the sorted times if there are any."""
+    """Follow each run to its fate, or to the last of the sorted times."""
     kernel = specialize(walk, program.source)
-    state, stream = program.arrays[0].copy(), np.zeros(4, np.uint64)
+    runs, state, stream = share.runs, share.starts[0].copy(), np.zeros(4, np.uint64)
     shape = (len(runs), len(times))
     out = np.empty(len(runs)), np.empty((len(state), *shape), np.int64), np.empty(shape, np.bool_)
     lists = list(program.schedule.values())
@@ -40,6 +45,7 @@ def run_batch(
     )
     task = (
         program.arrays,
+        share.starts,
         program.triggers(),
         schedule,
         key,
@@ -49,20 +55,22 @@ def run_batch(
         state,
         stream,
     )
-    status, events, place = PAUSED, 0, (0, 0, 0, 0.0)
+    status, events, place = PAUSED, 0, (0, 0, 0, 0.0, 0.0)
     while status == PAUSED:
         status, made, place = kernel(*task, place, program.steps, max_events)
         events += made
-        run, _, _, t = place
-        watch((run + (t and len(times) and t / times[-1])) / len(runs))
+        run, _, _, t, _ = place
+        watch((run + (t and t / times[-1])) / len(runs))
     if status == FAULT:
         program.blame(state, t)
     if status == OVER_LIMIT:
         instead = (
             "ask for earlier times: the model may explode"
-            if len(times)
+            if program.target is None
             else "bound the run with until, or ask gillespie.evolve who is alive: it may never end"
         )
+        if program.process.depends_on_time:
+            instead += ". Each look at a rate that varies in time counts as an event"
         raise unfinished(max_events, f"t = {t:.6g} with {program.describe(state)}", instead)
     return Batch(*out, events)
 
@@ -101,7 +109,8 @@ class _Path:
     def __init__(
         self, program: Program, stream: Words, quota: int, limit: int, room: float, watch: Watch
     ) -> None:
-        self.program, self.stream, self.state = program, stream, program.arrays[0].copy()
+        self.start = np.array(program.process.start, np.float64)
+        self.program, self.stream, self.state = program, stream, self.start.copy()
         self.quota, self.limit, self.room, self.watch = quota, limit, room, watch
         self.events = self.ends = 0
 
@@ -122,8 +131,8 @@ class _Path:
                 raise unfinished(self.limit, program.describe(state), instead)
             steps = int(min(program.steps, allowed, last - self.events))
             status, events, ends, t = kernel(
-                program.arrays, triggers, _NONE, tally, lowest, state, self.stream, t, horizon,
-                self.quota - self.events, steps,
+                program.arrays, self.start, triggers, _NONE, tally, lowest, state, self.stream, t,
+                horizon, self.quota - self.events, steps,
             )  # fmt: skip
             self.events, self.ends = self.events + events, self.ends + ends
             self.watch(self.events / self.quota)

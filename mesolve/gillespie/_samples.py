@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -34,6 +34,8 @@ class PassageSamples(_Runs):
     ----------
     samples : ndarray
         A time for each run; inf if it ended first, or got stuck.
+    final : dict of ndarray
+        For each variable, its value on arrival in each run that arrived, in the order of the runs.
     seed, events : int
 
     Examples
@@ -45,6 +47,7 @@ class PassageSamples(_Runs):
     """
 
     samples: Floats
+    final: dict[str, Ints] = field(default_factory=dict, kw_only=True)
 
     @property
     def time(self) -> float:
@@ -81,7 +84,7 @@ class EvolutionSamples(_Runs):
     times : ndarray
     samples : dict of ndarray
         For each variable, its values, of shape (runs, times). A run that has ended keeps the
-        state in which it did.
+        state in which it did; one that had ended before the ``start`` has -1.
     alive : ndarray
         Of the same shape: whether the run has not ended.
     seed, events : int

@@ -24,13 +24,16 @@ from mesolve.gillespie._compile import (
     stack,
 )
 from mesolve.gillespie._random import Words, begin, choose, exponential, uniform
+from mesolve.gillespie._thinning import LATEST, propose, stretch
 
 ALIVE, ARRIVED, ENDED = range(3)
 
 # The source defines these.
 VARIABLES = JUMPS = 0
+VARYING = False  # whether a rate reads the time; if not, thinning is left out of the kernel
 fate: Any = None  # returns ALIVE, ARRIVED or ENDED
 rates: Any = None  # fills sums; returns the total, and whether all are 0 or more
+ceiling_of: Any = None  # bounds the total between two times; says if a rate may be invalid there
 fire: Any = None  # makes one jump; if that is impossible, leaves the state and returns False
 
 
@@ -75,7 +78,7 @@ def _triggered(triggers: Triggers | None, timed: Ints, before: Floats, x: Floats
 
 
 @inline
-def _row_rate(x: Floats, p: Floats, table: Any, sums: Floats) -> tuple[float, bool]:
+def _row_rate(x: Floats, p: Floats, table: Any, sums: Floats, t: float) -> tuple[float, bool]:
     return table[3][int(x[0])], True
 
 
@@ -94,7 +97,8 @@ def _fire_in_row(
 
 
 def walk(
-    model: tuple[Floats, Floats, Any],
+    model: tuple[Floats, Any],
+    starts: Floats,
     triggers: Triggers | None,
     schedule: tuple[Floats, Ints, Ints],
     key: Words,
@@ -103,17 +107,19 @@ def walk(
     out: tuple[Floats, Ints, Bools],
     state: Floats,
     stream: Words,
-    place: tuple[int, int, int, float],
+    place: tuple[int, int, int, float, float],
     steps: int,
     max_events: int,
-) -> tuple[int, int, tuple[int, int, int, float]]:
+) -> tuple[int, int, tuple[int, int, int, float, float]]:
     """Make runs from number ``first`` on, each to its fate or to the last of the sorted times.
 
-    ``out`` takes the time of arrival, and the state and whether it is alive at each time.
-    ``place`` is the run, its events so far, its next slot in ``times``, and its time. The
-    ``schedule`` has the times of events on the time, where each one's list begins, and the lists.
+    ``starts`` has a row for each run, or one for all; a negative row has ended already. ``out``
+    takes the time of arrival, and the state and whether it is alive at each time. ``place`` is the
+    run, its steps so far, its next slot in ``times``, its time, and the span of its next stretch
+    of thinning. The ``schedule`` has the times of events on the time, where each one's list
+    begins, and the lists.
     """
-    (start, p, table), (arrivals, seen, alive), (run, age, slot, t) = model, out, place
+    (p, table), (arrivals, seen, alive), (run, age, slot, t, span) = model, out, place
     x, rng = carray(stack(VARIABLES, np.float64), VARIABLES), carray(stack(4, np.uint64), 4)
     sums, after = (
         carray(stack(JUMPS, np.float64), JUMPS),
@@ -124,17 +130,26 @@ def walk(
     copy(stream, rng, 4)
     status, events = PAUSED, 0
     for _ in range(steps):
+        gone = False
         if age == 0:
-            copy(start, x, VARIABLES)
+            for i in range(VARIABLES):
+                x[i] = starts[min(run, len(starts) - 1), i]
             begin(rng, key, first + run)
-        outcome, total, later = fate(x, p), 0.0, np.inf
+            gone, span = x[0] < 0, 1.0
+        outcome, total, later = ENDED if gone else fate(x, p), 0.0, np.inf
         if outcome == ALIVE:
-            total, valid = rates(x, p, table, sums)
-            if not (valid and total < np.inf):
-                status = FAULT
-                break
-            if total > 0:
-                later = t + exponential(rng) / total
+            if VARYING:
+                inside, end = stretch(t, span)
+                total, doubtful = ceiling_of(x, p, t, inside)
+                if total > 0 or doubtful or ceiling_of(x, p, t, LATEST) != (0.0, False):
+                    later, total, span = propose(rng, t, inside, end, total, doubtful)
+            else:
+                total, valid = rates(x, p, table, sums, t)
+                if not (valid and total < np.inf):
+                    status = FAULT
+                    break
+                if total > 0:
+                    later = t + exponential(rng) / total
         due = last = 0  # the events that come before the next jump
         if triggers is not None:
             turn = np.searchsorted(schedule[0], t, "right")
@@ -146,30 +161,42 @@ def walk(
                 seen[i, run, slot] = x[i]
             alive[run, slot] = outcome == ALIVE
             slot += 1
-        if (total == 0 and due == last) or 0 < len(times) == slot:
+        if slot == len(times):
             arrivals[run] = t if outcome == ARRIVED else np.inf
             run, age, slot, t = run + 1, 0, 0, 0.0
             if run == len(arrivals):
                 status = DONE
                 break
-        elif age == max_events:
+            continue
+        if age == max_events:
             status = OVER_LIMIT
             break
-        elif due == last and not fire(x, p, rng, total, table, sums, after):
+        if VARYING and due == last:
+            ceiling, t = total, later if total < np.inf else t
+            if ceiling > 0:
+                total, valid = rates(x, p, table, sums, t)
+                if not (valid and total < np.inf):
+                    status = FAULT
+                    break
+            if not uniform(rng) * ceiling < total:
+                age, t = age + 1, later
+                continue
+        if due == last and not fire(x, p, rng, total, table, sums, after):
             status = FAULT
             break
-        elif _triggered(triggers, schedule[2][due:last], before, x):
+        if _triggered(triggers, schedule[2][due:last], before, x):
             age, events, t = age + 1, events + 1, later
         else:
             status, t = FAULT, later
             break
     copy(x, state, VARIABLES)
     copy(rng, stream, 4)
-    return status, events, (run, age, slot, t)
+    return status, events, (run, age, slot, t, span)
 
 
 def occupy(
-    model: tuple[Floats, Floats, Any],
+    model: tuple[Floats, Any],
+    start: Floats,
     triggers: Triggers | None,
     none: Ints,
     tally: Floats,
@@ -186,7 +213,7 @@ def occupy(
     An end is followed by a new start. It is done at the horizon, or at the first end after
     ``quota`` events. Returns the status, the events, the ends and the time.
     """
-    start, p, table = model
+    p, table = model
     x, rng = carray(stack(VARIABLES, np.float64), VARIABLES), carray(stack(4, np.uint64), 4)
     sums, after = (
         carray(stack(JUMPS, np.float64), JUMPS),
@@ -197,7 +224,7 @@ def occupy(
     copy(stream, rng, 4)
     status, events, ends = PAUSED, 0, 0
     while events < steps and status == PAUSED:
-        total, valid = rates(x, p, table, sums)
+        total, valid = rates(x, p, table, sums, t)
         inside = True
         for i in range(VARIABLES):
             inside &= (x[i] >= lowest[i]) & (x[i] < lowest[i] + tally.shape[1])

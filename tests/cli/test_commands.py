@@ -97,6 +97,13 @@ def test_simulate_prints_the_comparison():
     assert all(map(is_picture, ["times.png", "steady.png", "runs.png"]))
 
 
+def test_simulate_takes_a_start():
+    report = facts(f"simulate {SHORT} --seed 1 --times 1 --start length=50")
+    assert report["sampled_length"] == pytest.approx(report["exact_length"], abs=0.1)
+    assert report["sampled_length"] > 48
+    assert "--start is for lifetime or evolve" in run(f"simulate steady {SHORT} --start cap=1").err
+
+
 def test_samples_stand_without_a_comparison():
     assert "10 samples or more" in facts(f"simulate {SHORT} --runs 3")["no_comparison"]
 

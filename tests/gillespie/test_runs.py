@@ -102,7 +102,7 @@ def test_every_operation_has_the_meaning_that_numpy_gives_it():
     for a in values:
         for b in values:
             got = np.empty(len(trees))
-            probe(np.array([a, b]), program.arrays[1], got)
+            probe(np.array([a, b]), program.arrays[0], got)
             wanted = [tree.evaluate({"x": a, "y": b}) for tree in trees]
             np.testing.assert_allclose(got, wanted, rtol=1e-15, atol=0, err_msg=f"{a}, {b}")
 
@@ -111,7 +111,7 @@ rates = ARRIVED = _fire_jump = None  # for the generated source
 
 
 def _rates(x, p, out):
-    rates(x, p, None, out)
+    rates(x, p, None, out, 0.0)
 
 
 def test_a_rate_that_rounds_to_zero_is_not_fused_into_a_negative_one():
@@ -138,7 +138,6 @@ def test_names_and_numbers_do_not_reach_the_source():
         (counter("2.5 - x", "0 * x"), r"jump 1 .* has the rate -0.5 at x = 3"),
         (counter("1 / x", "0 * x"), r"jump 1 .* has the rate inf at x = 0"),
         (counter("x / x", "0 * x"), r"jump 1 .* has the rate nan at x = 0"),
-        (counter("t", 0), "depends on the time"),
     ],
 )
 def test_invalid_jumps_are_named(model, message):

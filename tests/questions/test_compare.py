@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import mesolve as ms
+from mesolve._results.passage import PassageLaw
+from mesolve._results.result import Accuracy
 
 POLYMER = ms.Polymer(growth=1, unbinding=0.5, hydrolysis=0.9)
 DECAY = ms.first_passage(ms.Polymer(growth=0, unbinding=1, nucleus=1))
@@ -63,6 +65,39 @@ def test_rare_arrivals_are_tested_for_their_number_and_their_times():
     assert ms.compare(law, forked(rng, 50_000, 0.01)).pvalue > 0.01
     assert ms.compare(law, forked(rng, 50_000, 0.013)).pvalue < 1e-4
     assert ms.compare(law, forked(rng, 50_000, 0.01, scale=1.5)).pvalue < 1e-4
+
+
+class Atom(PassageLaw):
+    """No wait with the chance 0.3; otherwise an exponential one, or never."""
+
+    accuracy, scale = Accuracy("closed form", 0.0, True), 1.0
+
+    def __init__(self, probability):
+        self.probability = probability
+
+    def log_curve(self, curve, times, relative):
+        cdf = 0.3 - (self.probability - 0.3) * np.expm1(-times)
+        return np.log(cdf if curve == "cdf" else 1 - cdf)
+
+    def moment(self, order):
+        raise NotImplementedError
+
+
+@pytest.mark.parametrize("chance", [0.3, 0.8, 1])
+def test_an_atom_at_zero_is_tested_beside_the_rest(chance):
+    rng, exact = np.random.default_rng(2), ms.PassageTime(Atom(chance))
+
+    def compared(atom=0.3, chance=chance, scale=1):
+        later = forked(rng, 5000, (chance - atom) / (1 - atom), scale)
+        return ms.compare(exact, np.where(rng.random(5000) < atom, 0, later))
+
+    results = [compared() for _ in range(60)]
+    assert stats.kstest([result.pvalue for result in results], "uniform").pvalue > 0.01
+    assert max(result.distance for result in results) < 2.5 / math.sqrt(5000)
+    assert compared(atom=0.25).pvalue < 1e-6
+    assert compared(atom=0.1).distance == pytest.approx(0.2, abs=0.02)
+    assert compared(chance=0.72).pvalue < 1e-6
+    assert chance == 0.3 or compared(scale=1.3).pvalue < 1e-6
 
 
 def test_a_rare_state_keeps_a_cell_of_its_own():
