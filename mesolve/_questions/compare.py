@@ -150,8 +150,8 @@ def _compare_times(exact: PassageTime, times: Floats) -> Comparison:
     instant = int(np.count_nonzero(times <= 0)) if atom else 0
     arrived = times[instant : np.count_nonzero(times < np.inf)]
     count, method = len(arrived), "Kolmogorov-Smirnov"
-    gaps = np.mean(times < 0), instant / size - atom, (instant + count) / size - chance
-    distance = max(_gap(lambda t: exact.cdf(t) - instant / size, arrived, size), *np.abs(gaps))
+    gaps = float(np.mean(times < 0)), instant / size - atom, (instant + count) / size - chance
+    distance = max(_gap(lambda t: exact.cdf(t) - instant / size, arrived, size), *map(abs, gaps))
     if times[0] < 0 or atom == 1 or chance == 0:
         pvalue = float(distance == 0)
     elif chance == 1 and not atom:

@@ -11,9 +11,10 @@ import numpy as np
 
 from mesolve._linalg.jit import inline
 from mesolve._models.expression import COMPARISONS
-from mesolve._models.program import _CODES as CODES
+from mesolve._models.program import _CODES
 from mesolve._models.program import operate
 
+CODES = _CODES
 Range = tuple[float, float, bool]  # the least and greatest values, and whether NaN is possible too
 
 _TIMES, _FLOOR, _EQUAL, _EXP, _SIN = (CODES[op] for op in ("*", "//", "==", "exp", "sin"))

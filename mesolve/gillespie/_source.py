@@ -65,7 +65,9 @@ def translate(process: Process, target: Expression | None = None, end: float = 0
     schedule = event_times(process.bound().events, min(end, 1e300))
     constants: list[float] = []
     fate, rates = _Body(process, constants), _Body(process, constants)
-    arrived, ended = (fate.value(condition or ZERO) for condition in (target, process.until))
+    # Without a target of its own, the end is the target: evolve shares the lifetime's kernel.
+    stops = (process.until, None) if target in (None, process.until) else (target, process.until)
+    arrived, ended = (fate.value(condition or ZERO) for condition in stops)
     fate.lines.append(f"return ARRIVED if {arrived} != 0 else ENDED if {ended} != 0 else ALIVE")
 
     rates.names[TIME] = "t"

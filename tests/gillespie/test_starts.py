@@ -20,7 +20,9 @@ def test_decay_keeps_a_poisson_start_poisson():
 
 
 def test_a_start_at_the_target_takes_no_time():
-    times = gillespie.first_passage(DECAY, "x == 0", {"x": [0.3, 0, 0.7]}, seed=1).samples
+    times = gillespie.first_passage(
+        DECAY.replace(until="x < 1"), start={"x": [0.3, 0, 0.7]}, seed=1
+    ).samples
     assert stats.binomtest(np.sum(times == 0), len(times), 0.3).pvalue > 1e-3
     assert stats.kstest(times[times > 0], lambda t: np.expm1(-t) ** 2).pvalue > 1e-3
     assert stats.kstest(times[times > 0], "expon").pvalue < 1e-6
@@ -65,11 +67,11 @@ def test_events_on_the_state_do_not_fire_again_after_an_earlier_result():
 
 
 def test_the_state_on_arrival():
-    # From 2, a fair walk reaches 10 before 0 one time in five.
-    walk = ms.Polymer(growth=1, unbinding=1)
-    both = gillespie.first_passage(walk, "length == 10 or length == 0", seed=1)
-    assert set(both.final["length"]) == {0, 10}
-    assert stats.binomtest(np.sum(both.final["length"] == 10), 10_000, 0.2).pvalue > 1e-3
-    top = gillespie.first_passage(walk, "length == 10 or length == 99", seed=1)
-    assert (np.isfinite(top.samples) == (both.final["length"] == 10)).all()
+    top = gillespie.first_passage(ms.Polymer(growth=1, unbinding=1), "length == 10", seed=1)
     assert top.final["cap"].tolist() == [10] * np.isfinite(top.samples).sum()
+    # Without growth, each monomer of the cap either leaves or stays behind, hydrolysed.
+    washed = POLYMER.replace(growth=0, nucleus=12)
+    lengths = gillespie.first_passage(washed, seed=1).final["length"]
+    assert stats.binomtest(lengths.sum(), 120_000, 0.9 / 1.4).pvalue > 1e-3
+    assert stats.binomtest(lengths.sum(), 120_000, 0.9 / 1.36).pvalue < 1e-6
+    assert (gillespie.evolve(washed, [1e3], seed=1).samples["length"][:, 0] == lengths).all()

@@ -25,7 +25,8 @@ DRIVEN = ms.Model(
         ({"x": -1}, "decay * x"),
     ],
     parameters=dict.fromkeys([*SHAPES, "root", "burst", "decay", "dose"], 0)
-    | {"last": 1, "top": 1e9, "stop": 0},
+    | {"last": 1, "top": 1e9, "stop": 0, "end": 1e9},
+    until="x >= end",
     events=[("x >= top", {"x": 1}), ("t % 2 >= 1 and t < stop", {"x": "x + dose"})],
 )
 INTEGRALS = {
@@ -48,8 +49,8 @@ def pvalue(times, integral):
 
 @pytest.mark.parametrize("name", INTEGRALS)
 def test_the_first_jump_has_its_closed_form(name):
-    system = DRIVEN.replace(**{name: 1})
-    times = gillespie.first_passage(system, "x >= 1", runs=2000, seed=2).samples
+    system = DRIVEN.replace(end=1, **{name: 1})
+    times = gillespie.first_passage(system, runs=2000, seed=2).samples
     assert pvalue(times, INTEGRALS[name]) > 1e-3
     assert pvalue(times, lambda t: 1.4 * INTEGRALS[name](t)) < 1e-6
 
@@ -64,11 +65,9 @@ def test_rates_of_time_and_state_with_sizes_and_events_agree_with_the_solver():
 
 
 def test_a_passage_meets_events_that_never_cease_or_cease_late():
-    dosed = DRIVEN.replace(dose=1, stop=1e300)
-    assert (gillespie.first_passage(dosed, "x >= 40", runs=3).samples == 79).all()
-    assert (
-        gillespie.first_passage(dosed.replace(stop=50), "x >= 40", runs=3).samples > 1e308
-    ).all()
+    dosed = DRIVEN.replace(dose=1, stop=1e300, end=40)
+    assert (gillespie.first_passage(dosed, runs=3).samples == 79).all()
+    assert (gillespie.first_passage(dosed.replace(stop=50), runs=3).samples > 1e308).all()
 
 
 def test_output_times_and_pauses_do_not_change_the_runs(monkeypatch):
@@ -91,7 +90,7 @@ def test_a_rate_that_turns_bad_is_named_but_only_once_it_has(values, rate):
 
 def test_a_wait_that_cannot_be_shown_to_be_endless_meets_the_limit():
     with pytest.raises(ms.TooLargeError, match="may never end"):
-        gillespie.first_passage(DRIVEN.replace(daily=1), "x >= 1e9", max_events=1e4)
+        gillespie.first_passage(DRIVEN.replace(daily=1), max_events=1e4)
 
 
 def test_a_steady_state_is_refused():
