@@ -128,7 +128,7 @@ def walk(
     before = carray(stack(VARIABLES, np.float64), VARIABLES)
     copy(state, x, VARIABLES)
     copy(stream, rng, 4)
-    status, events = PAUSED, 0
+    status, events, upcoming = PAUSED, 0, times[slot]
     for _ in range(steps):
         gone = False
         if age == 0:
@@ -156,14 +156,15 @@ def walk(
             if outcome == ALIVE and turn < len(schedule[0]) and schedule[0][turn] <= later:
                 later, due, last = schedule[0][turn], schedule[1][turn], schedule[1][turn + 1]
             copy(x, before, VARIABLES)
-        while slot < len(times) and times[slot] < later:
+        while upcoming < later:
             for i in range(VARIABLES):
                 seen[i, run, slot] = x[i]
             alive[run, slot] = outcome == ALIVE
             slot += 1
+            upcoming = times[slot] if slot < len(times) else np.inf
         if slot == len(times):
             arrivals[run] = t if outcome == ARRIVED else np.inf
-            run, age, slot, t = run + 1, 0, 0, 0.0
+            run, age, slot, t, upcoming = run + 1, 0, 0, 0.0, times[0]
             if run == len(arrivals):
                 status = DONE
                 break

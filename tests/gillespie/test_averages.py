@@ -69,7 +69,11 @@ def test_large_counts_need_no_large_histogram():
         (POLYMER.replace(growth=2), ms.ModelError, "no steady state"),
         (queue("1 * (x < 9)", "1 * (x > 9)").replace(until="x == 0"), ms.ModelError, "already"),
         (queue("1 * (x < 9)", "1 * (x > 9)").replace(until="x == 20"), ms.ModelError, "stuck"),
-        (queue(1, "0.1 * x").replace(until="x == 900"), ms.TooLargeError, "max_events"),
+        (
+            queue("1 * (x < 9)", "1 * (x > 0)").replace(until="x == 20"),
+            ms.TooLargeError,
+            "max_events",
+        ),
         (queue("1 * (x < 1e9)", "1 * (x > 0)"), ms.AccuracyError, "not settled"),
         (queue("1 * (x < 1e9)", "0.5 * (x > 0)"), ms.MesolveError, "steady state"),
         (queue(1, "-1 * x"), ms.ModelError, "jump 2"),

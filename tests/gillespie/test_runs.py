@@ -20,6 +20,11 @@ def counter(up, down, start=0, until="x < 0"):
     return ms.Model(start={"x": start}, jumps=[({"x": 1}, up), ({"x": -1}, down)], until=until)
 
 
+def ratio(a, b, c, d, down=0):
+    """One structure, and so one compilation, for several rates that misbehave."""
+    return counter(f"({a} - {b} * x) / ({c} + {d} * x)", f"{down} + 0 * x")
+
+
 @pytest.mark.parametrize(
     ("polymer", "mean"),
     [
@@ -34,7 +39,7 @@ def test_mean_lifetimes(polymer, mean):
 
 
 def test_steps_in_a_row_take_a_gamma_time():
-    result = gillespie.first_passage(counter(2, "0 * x"), "x < 0 or x == 7", runs=20_000, seed=1)
+    result = gillespie.first_passage(counter(2, "0 * x", until="x == 7"), runs=20_000, seed=1)
     assert stats.kstest(result.samples, stats.gamma(7, scale=0.5).cdf).pvalue > 0.001
     assert result.events == 7 * 20_000
 
@@ -115,7 +120,7 @@ def _rates(x, p, out):
 
 
 def test_a_rate_that_rounds_to_zero_is_not_fused_into_a_negative_one():
-    model = counter("1 - 0.1 * x", "0 * x")
+    model = ratio(1, 0.1, 1, 0)
     assert (gillespie.evolve(model, [1e4], runs=5, seed=1).samples["x"] == 10).all()
 
 
@@ -134,10 +139,10 @@ def test_names_and_numbers_do_not_reach_the_source():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (counter(0, "3 + 0 * x", start=2, until=None), r"jump 2 .* x negative at x = 0"),
-        (counter("2.5 - x", "0 * x"), r"jump 1 .* has the rate -0.5 at x = 3"),
-        (counter("1 / x", "0 * x"), r"jump 1 .* has the rate inf at x = 0"),
-        (counter("x / x", "0 * x"), r"jump 1 .* has the rate nan at x = 0"),
+        (ratio(0, 0, 1, 0, down=3).replace(start={"x": 2}), r"jump 2 .* x negative at x = 0"),
+        (ratio(2.5, 1, 1, 0), r"jump 1 .* has the rate -0.5 at x = 3"),
+        (ratio(1, 0, 0, 1), r"jump 1 .* has the rate inf at x = 0"),
+        (ratio(0, -1, 0, 1), r"jump 1 .* has the rate nan at x = 0"),
     ],
 )
 def test_invalid_jumps_are_named(model, message):
