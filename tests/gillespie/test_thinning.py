@@ -56,12 +56,15 @@ def test_the_first_jump_has_its_closed_form(name):
 
 
 def test_rates_of_time_and_state_with_sizes_and_events_agree_with_the_solver():
-    system = DRIVEN.replace(wave=2, burst=1.5, decay=1, top=9, dose=2, stop=9)
+    system = DRIVEN.replace(wave=2, burst=1.5, decay=1, top=5, dose=3, stop=1e300, end=7)
     runs = gillespie.evolve(system, [1.6], runs=30_000, seed=1)
     exact = ms.evolve(system, [1.6], tol=1e-6)[0]
     assert ms.compare(exact, runs).pvalue > 1e-3
-    other = gillespie.evolve(system.replace(burst=1.1), [1.6], runs=30_000, seed=1)
+    other = gillespie.evolve(system.replace(wave=2.4), [1.6], runs=30_000, seed=1)
     assert ms.compare(exact, other).pvalue < 1e-6
+    times = gillespie.first_passage(system, runs=5000, seed=2, max_events=1e5).samples
+    assert stats.binomtest(np.sum(times > 1.6), 5000, exact.mass).pvalue > 1e-3
+    assert stats.binomtest(other.alive.sum(), 30_000, exact.mass).pvalue < 1e-6
 
 
 def test_a_passage_meets_events_that_never_cease_or_cease_late():
