@@ -82,3 +82,20 @@ def test_severing_gives_a_peaked_length():
     assert_allclose(example.steady.mean("length"), 125.66579446, rtol=1e-10)
     assert example.commonest in (100, 101)
     assert_allclose(example.slower.mean("length"), math.sqrt(math.pi / 2 * 1e6), rtol=1e-3)
+
+
+def test_kinesin_has_a_geometric_run_and_the_randomness_of_its_cycle():
+    for atp, found in run("kinesin").results.items():
+        on = 2 * atp
+        total = on + 100 + 110
+        exact = 8 * 110, 8 * on * 110 / total, 1 - 2 * on * 110 / total**2
+        assert_allclose(found, exact, rtol=1e-8, atol=0)
+
+
+def test_the_length_at_catastrophe_is_what_was_hydrolysed():
+    results = run("catastrophe_length").results
+    for tubulin, (mean, _) in results.items():
+        assert_allclose(mean, 45.5 * 2 / (89.5 - 8.9 * tubulin), rtol=1e-8, atol=0)
+    # A length of 1000 takes about 1000 / 45.5 s of hydrolysis.
+    lifetime = ms.first_passage(ms.Polymer(growth=89, unbinding=44, hydrolysis=45.5))
+    assert_allclose(results[10][1], lifetime.sf(1000 / 45.5), rtol=0.01, atol=0)

@@ -12,7 +12,7 @@ from typing import NoReturn
 import click
 
 import mesolve as ms
-from mesolve._cli import exact, fit, simulate, sweep
+from mesolve._cli import exact, fit, measures, simulate, sweep
 from mesolve._cli.report import show_warning
 
 
@@ -21,6 +21,9 @@ from mesolve._cli.report import show_warning
         exact.steady,
         exact.lifetime,
         exact.evolve,
+        measures.final,
+        measures.accumulate,
+        measures.transport,
         exact.reorganize,
         simulate.simulate,
         fit.fit,

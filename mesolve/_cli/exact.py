@@ -1,5 +1,6 @@
 """The commands that give exact answers."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,6 @@ import click
 import mesolve as ms
 from mesolve._cli.options import (
     Recipe,
-    assignments,
     exchange_flag,
     model_flags,
     output_flags,
@@ -16,31 +16,57 @@ from mesolve._cli.options import (
     times_flag,
     until_flag,
 )
+from mesolve._cli.quantities import (
+    Extras,
+    derivatives,
+    extras_flags,
+    given_flag,
+    sensitivity_flag,
+    start_flag,
+)
 from mesolve._cli.report import Output
 from mesolve._files.output import Columns
+
+variables_flag = click.option(
+    "--variable",
+    multiple=True,
+    metavar="NAME",
+    help="Whose distribution to write and draw; twice for a joint one.  [default: the first]",
+)
 
 
 @click.command()
 @model_flags
-@click.option(
-    "--variable",
-    multiple=True,
-    metavar="NAME",
-    help="Whose law to write and draw; twice for the joint law.  [default: the first]",
-)
+@variables_flag
+@extras_flags
 @solver_flags
 @output_flags
 def steady(
-    recipe: Recipe, variable: tuple[str, ...], solver: dict[str, Any], output: Output
+    recipe: Recipe,
+    variable: tuple[str, ...],
+    extras: Extras,
+    solver: dict[str, Any],
+    output: Output,
 ) -> None:
     """The steady distribution, and the mean lifetime."""
+    deliver_distribution(
+        recipe, variable, lambda: steady_facts(recipe.build(), extras, solver), output
+    )
+
+
+def deliver_distribution(
+    recipe: Recipe,
+    variable: tuple[str, ...],
+    solve: Callable[[], tuple[dict[str, Any], "ms.Distribution"]],
+    output: Output,
+) -> None:
     from mesolve._support.checks import known
 
     if len(variable) > 2:
         raise click.UsageError(f"--variable may be given once or twice, not {len(variable)} times")
     for name in variable:
         known("variable", name, recipe.single().variables)
-    facts, result = steady_facts(recipe.build(), solver)
+    facts, result = solve()
     names = variable or result.variables[:1]
 
     def table() -> Columns:
@@ -57,23 +83,32 @@ def steady(
 @click.command()
 @model_flags
 @until_flag
+@start_flag
+@given_flag
+@sensitivity_flag
 @times_flag
 @solver_flags
 @output_flags
 def lifetime(
     recipe: Recipe,
     until: str | None,
+    start: dict[str, Any] | None,
+    given_arrival: bool,
+    sensitivity: bool,
     times: list[float] | None,
     solver: dict[str, Any],
     output: Output,
 ) -> None:
-    """The law of the lifetime, or of the time to reach a condition."""
+    """The distribution of the lifetime, or of the time to reach a condition."""
     from mesolve._support.checks import time_array
 
     asked = None if times is None else time_array(times)
-    result = ms.first_passage(recipe.single(), until, **solver)
+    whole = ms.first_passage(recipe.single(), until, start, **solver)
+    result = whole.given_arrival() if given_arrival else whole
     facts = {"mean_lifetime": result.mean(), "std": result.std(), "median": result.median()}
-    facts["probability"] = result.probability
+    facts["probability"] = whole.probability
+    if sensitivity:
+        facts |= derivatives("mean", result.sensitivity())
 
     def table() -> Columns:
         t = result._grid() if asked is None else asked
@@ -87,27 +122,22 @@ def lifetime(
 @click.command()
 @model_flags
 @times_flag
-@click.option(
-    "--start",
-    multiple=True,
-    metavar="NAME=N",
-    callback=assignments(click.INT),
-    help="A variable's value at time 0.",
-)
+@start_flag
+@extras_flags
 @solver_flags
 @output_flags
 def evolve(
     recipe: Recipe,
     times: list[float] | None,
-    start: dict[str, int],
+    start: dict[str, Any] | None,
+    extras: Extras,
     solver: dict[str, Any],
     output: Output,
 ) -> None:
     """Survival and moments over time; for a pool, its assembly."""
     model, times = recipe.build(), required(times)
     if isinstance(model, ms.Pool):
-        if start:
-            raise click.UsageError("a pool starts with all monomers free; leave out --start")
+        require_plain_pool(start, extras)
         kinetics = ms.assemble(model, times, **solver)
         output.deliver(
             kinetics._accuracy_facts, partial(sites_table, kinetics), [kinetics.plot], True
@@ -117,12 +147,17 @@ def evolve(
 
     def table() -> Columns:
         columns: dict[str, Any] = {"time": result.times, "survival": result.survival}
-        for name in result.variables:
+        for name in extras.quantity or result.variables:
             for moment in ("mean", "std"):
                 columns[f"{moment}_{name}"] = result._moments(name, moment)
+        if extras.sensitivity:
+            rows = [extras.means(d) if d._has_survivors else {} for d in result]
+            for name in dict.fromkeys(name for row in rows for name in row):
+                columns[name] = [row.get(name) for row in rows]
         return columns
 
-    output.deliver({}, table, [result.plot], True, result)
+    panels = [partial(result.plot, variable=name) for name in extras.quantity or [None]]
+    output.deliver({}, table, panels, True, result)
 
 
 @click.command()
@@ -148,10 +183,19 @@ def reorganize(
     output.deliver(facts, partial(sites_table, result), [result.plot], times is not None)
 
 
-def steady_facts(model: Any, solver: dict[str, Any]) -> tuple[dict[str, Any], "ms.Distribution"]:
+def require_plain_pool(start: object, extras: Extras) -> None:
+    if start:
+        raise click.UsageError("a pool starts with all monomers free; leave out --start")
+    if extras != Extras():
+        raise click.UsageError("a pool in time takes neither --quantity nor --sensitivity")
+
+
+def steady_facts(
+    model: Any, extras: Extras, solver: dict[str, Any]
+) -> tuple[dict[str, Any], "ms.Distribution"]:
     single = model.polymer if isinstance(model, ms.Pool) else model
     result = ms.steady_state(single, **solver)
-    facts = {f"mean_{name}": result.mean(name) for name in result.variables}
+    facts = extras.means(result)
     if single._process.until is not None and "mean_lifetime" not in facts:
         facts["mean_lifetime"] = ms.first_passage(single, **solver).mean()
     return facts | pool_facts(model) | result._accuracy_facts, result

@@ -50,7 +50,7 @@ class Recipe:
 
         values = self.values | (changes or {})
         if self.loaded is None and not values:
-            raise click.UsageError("give a model: --growth and other rates, or --model FILE.toml")
+            raise click.UsageError("give a model: --growth and other rates, or --model FILE")
         tuning = {}
         if isinstance(self.loaded, ms.Polymer) or (self.loaded is None and "growth" in values):
             tuning = {name: values.pop(name) for name in _PAPERS_POOL if name in values}
@@ -107,7 +107,8 @@ def refuse_unused(question: str, users: dict[str, list[str]]) -> None:
     for name, questions in users.items():
         source = click.get_current_context().get_parameter_source(name)
         if question not in questions and source == click.core.ParameterSource.COMMANDLINE:
-            raise click.UsageError(f"--{name} is for {' or '.join(questions)}, not {question}")
+            flag = "--" + name.replace("_", "-")
+            raise click.UsageError(f"{flag} is for {' or '.join(questions)}, not {question}")
 
 
 def stacked(*decorators: Decorator) -> Decorator:
@@ -177,7 +178,9 @@ model_flags = gathered(
     _recipe,
     number_flags(FIELDS)
     | {
-        "model": click.option("--model", metavar="FILE.toml", help="Read the model from a file."),
+        "model": click.option(
+            "--model", metavar="FILE", help="Read the model from TOML, SBML or Antimony."
+        ),
         "settings": click.option(
             "--set",
             "settings",

@@ -12,7 +12,6 @@ import mesolve as ms
 from mesolve._cli.exact import marginal_table, required
 from mesolve._cli.options import (
     Recipe,
-    assignments,
     exchange_flag,
     gathered,
     limit_flags,
@@ -23,6 +22,7 @@ from mesolve._cli.options import (
     times_flag,
     until_flag,
 )
+from mesolve._cli.quantities import start_flag
 from mesolve._cli.report import Output, Panel
 from mesolve._cli.workers import worker_flags
 from mesolve._files.output import Columns
@@ -37,13 +37,7 @@ _QUESTIONS = ("lifetime", "steady", "evolve", "reorganize")
 @model_flags
 @until_flag
 @times_flag
-@click.option(
-    "--start",
-    multiple=True,
-    metavar="NAME=N",
-    callback=assignments(click.INT),
-    help="A variable's value at time 0.",
-)
+@start_flag
 @exchange_flag
 @gathered(
     "sampler",
@@ -65,7 +59,7 @@ def simulate(
     recipe: Recipe,
     until: str | None,
     times: list[float] | None,
-    start: dict[str, int],
+    start: dict[str, Any] | None,
     exchange: float,
     sampler: dict[str, Any],
     solver: dict[str, Any],

@@ -1,5 +1,6 @@
 """The command that asks a question over a grid."""
 
+import math
 import time
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, closing
@@ -9,7 +10,8 @@ from typing import Any
 import click
 
 import mesolve as ms
-from mesolve._cli.exact import required, steady_facts
+from mesolve._cli.exact import require_plain_pool, required, steady_facts
+from mesolve._cli.measures import final_facts, totals, transport_facts
 from mesolve._cli.options import (
     FIELDS,
     Recipe,
@@ -23,11 +25,25 @@ from mesolve._cli.options import (
     times_flag,
     until_flag,
 )
+from mesolve._cli.quantities import derivatives, extras_flags, given_flag, start_flag
 from mesolve._cli.report import Output, show_warning
 from mesolve._cli.workers import worker_flags
 from mesolve._files.output import is_stream, write_table
 
-_QUESTIONS = ("steady", "lifetime", "evolve", "reorganize", "quasi-stationary", "material-age")
+_QUESTIONS = (
+    *("steady", "lifetime", "final", "evolve", "accumulate", "transport"),
+    *("reorganize", "quasi-stationary", "material-age"),
+)
+_USERS = {  # the questions that take each flag
+    "until": ["lifetime", "final"],
+    "times": ["evolve", "accumulate"],
+    "start": ["lifetime", "final", "evolve", "accumulate"],
+    "quantity": ["steady", "final", "evolve", "accumulate", "quasi-stationary"],
+    "sensitivity": ["steady", "lifetime", "evolve"],
+    "given_arrival": ["lifetime"],
+    "variable": ["transport"],
+    "exchange": ["reorganize"],
+}
 _SAVE_SHARE = 0.1  # of the time, at most, goes to saving the rows so far
 
 
@@ -44,6 +60,10 @@ _SAVE_SHARE = 0.1  # of the time, at most, goes to saving the rows so far
 @model_flags
 @until_flag
 @times_flag
+@start_flag
+@given_flag
+@extras_flags
+@click.option("--variable", metavar="NAME", help="For transport: the counter.")
 @exchange_flag
 @click.option("--column", metavar="NAME", help="The column to draw.  [default: the first figure]")
 @worker_flags
@@ -61,15 +81,14 @@ def sweep(
 ) -> int:
     """A question at every combination of some parameters.
 
-    QUESTION is steady (the default), lifetime, evolve, reorganize, quasi-stationary or
-    material-age. Rows are saved to --out as they finish. It exits 1 if some points fail.
+    QUESTION is steady (the default), lifetime, final, evolve, accumulate, transport, reorganize,
+    quasi-stationary or material-age. Rows are saved to --out as they finish. It exits 1 if some
+    points fail.
     """
     from mesolve._support.checks import known
     from mesolve._sweeps.points import Outcome, outcomes, points_of
 
-    refuse_unused(
-        question, {"until": ["lifetime"], "times": ["evolve"], "exchange": ["reorganize"]}
-    )
+    refuse_unused(question, _USERS)
     if question == "evolve":
         required(arguments["times"])
     grid = {name.replace("-", "_"): values for name, values in vary.items()}
@@ -77,7 +96,11 @@ def sweep(
     for name in grid:
         known("parameter", name, [*names, "exchange"] if question == "reorganize" else names)
     points, finished = points_of(grid), dict[int, Outcome]()
-    asked = "first_passage" if arguments["until"] else question.replace("-", "_")
+    asked = (
+        "first_passage"
+        if arguments["until"] and question == "lifetime"
+        else question.replace("-", "_")
+    )
 
     def so_far() -> ms.Sweep:
         places = sorted(finished)
@@ -125,15 +148,29 @@ def _answer(
         changes = dict(point)
         exchange = changes.pop("exchange", arguments["exchange"])
         return summarize(ms.reorganize(recipe.build(changes, pool=True), exchange, **solver))
-    if question == "evolve":
-        model = recipe.build(point)
-        follow: Any = ms.assemble if isinstance(model, ms.Pool) else ms.evolve
-        return summarize(follow(model, arguments["times"], **solver))
+    start, extras, times = arguments["start"], arguments["extras"], arguments["times"]
     if question == "steady":
-        return steady_facts(recipe.build(point), solver)[0]
-    ask: Any = {
-        "lifetime": partial(ms.first_passage, until=arguments["until"]),
-        "quasi-stationary": ms.quasi_stationary,
-        "material-age": ms.material_age,
-    }[question]
-    return summarize(ask(recipe.single(point), **solver))
+        return steady_facts(recipe.build(point), extras, solver)[0]
+    if question == "evolve" and isinstance(pool := recipe.build(point), ms.Pool):
+        require_plain_pool(start, extras)
+        return summarize(ms.assemble(pool, times, **solver))
+    model = recipe.single(point)
+    if question == "evolve":
+        evolution = ms.evolve(model, times, start, **solver)
+        last = evolution[int(evolution.times.argmax())]
+        return (extras.means(last) if last._has_survivors else {}) | summarize(evolution)
+    if question == "accumulate":
+        found, facts = totals(model, extras.quantity, [max(times or [math.inf])], start, solver)
+        return {name: float(values[0]) for name, values in found.items()} | facts
+    if question == "transport":
+        return transport_facts(model, arguments["variable"], solver)
+    if question == "material-age":
+        return summarize(ms.material_age(model, **solver))
+    if question == "quasi-stationary":
+        return summarize(ms.quasi_stationary(model, **solver), extras.quantity)
+    whole = ms.first_passage(model, arguments["until"], start, **solver)
+    if question == "final":
+        return final_facts(whole, extras.quantity)[0]
+    result = whole.given_arrival() if arguments["given_arrival"] else whole
+    slopes = derivatives("mean", result.sensitivity()) if extras.sensitivity else {}
+    return summarize(result) | {"probability": whole.probability} | slopes

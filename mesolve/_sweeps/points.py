@@ -41,10 +41,13 @@ def points_of(grid: object) -> list[Point]:
 
 
 def outcomes(
-    ask: Callable[[Point], Any], points: Sequence[Point], executor: Executor | None
+    ask: Callable[[Point], Any],
+    points: Sequence[Point],
+    executor: Executor | None,
+    quantities: Sequence[str] = (),
 ) -> Generator[tuple[int, Outcome], None, None]:
     """Yield the place and outcome of each point as it finishes."""
-    tasks = completed(_attempt, [(ask, point) for point in points], executor, _failure)
+    tasks = completed(_attempt, [(ask, point, quantities) for point in points], executor, _failure)
     with closing(tasks), progress("sweep", len(points)) as advance:
         for index, outcome in tasks:
             if outcome.failed:
@@ -55,10 +58,10 @@ def outcomes(
             advance(1)
 
 
-def _attempt(ask: Callable[[Point], Any], point: Point) -> Outcome:
+def _attempt(ask: Callable[[Point], Any], point: Point, quantities: Sequence[str]) -> Outcome:
     try:
-        result = ask(point)
-        return Outcome(result, summarize(result))  # results are lazy: this is work for the worker
+        result = ask(point)  # which is lazy, so its summary is work for the worker too
+        return Outcome(result, summarize(result, quantities))
     except Exception as error:
         return _failure(error)
 

@@ -1,14 +1,18 @@
 """The few numbers that stand for a result in a table, the most telling first."""
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from mesolve._results.accumulation import Accumulation
 from mesolve._results.distribution import Distribution
 from mesolve._results.evolution import Evolution
 from mesolve._results.kinetics import Kinetics
 from mesolve._results.passage import PassageTime
 from mesolve._results.result import Result
+from mesolve._results.sensitivity import Sensitivity
+from mesolve._results.transport import Transport
+from mesolve._support.errors import ModelError
 
 _TIMES = {
     "lifetime": "lifetime",
@@ -27,14 +31,30 @@ def quantity(column: str, question: str, results: Iterable[Any]) -> str:
         words["time"] = time if question == "reorganize" else words["mean"]
         words["probability"] = f"probability of a finite {time}"
         words["stderr"] = f"standard error of the mean {time}"
+    if question == "final":
+        column = column.replace("mean_", "mean final ", 1)
     return words.get(column, column).replace("_", " ")
 
 
-def summarize(result: Any) -> dict[str, Any]:
-    facts = _facts(result)
+def summarize(result: Any, quantities: Sequence[str] = ()) -> dict[str, Any]:
+    facts = {f"mean_{quantity}": mean_of(result, quantity) for quantity in quantities}
+    facts |= _facts(result)
     if isinstance(result, Result):
         facts |= result._accuracy_facts
     return facts
+
+
+def mean_of(result: Any, quantity: str) -> float | None:
+    """In a distribution, at the last time of an evolution, or on arrival."""
+    if isinstance(result, Evolution):
+        result = result[int(result.times.argmax())]
+        return result.mean(quantity) if result._has_survivors else None
+    state = result.final if isinstance(result, PassageTime) else result
+    if not isinstance(state, Distribution):
+        raise ModelError(
+            f"{type(result).__name__} has no distribution in which {quantity!r} has a mean"
+        )
+    return state.mean(quantity)
 
 
 def _facts(result: Any) -> dict[str, Any]:
@@ -53,6 +73,12 @@ def _facts(result: Any) -> dict[str, Any]:
         row = result.times.argmax()
         amounts = {name: float(getattr(result, name)[row, 0]) for name in ("mass", "count", "free")}
         return amounts | {"at_time": float(result.times[row])}
+    if isinstance(result, Transport):
+        return {"velocity": result.velocity, "diffusion": result.diffusion}
+    if isinstance(result, Accumulation):
+        return {"total": float(result[result.times.argmax()]), "at_time": float(result.times.max())}
+    if isinstance(result, Sensitivity):
+        return {f"derivative_by_{name}": value for name, value in result.items()}
     if isinstance(result, Mapping):
         return {str(name): value for name, value in result.items()}
     if isinstance(result, numbers.Real):

@@ -6,7 +6,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,7 @@ from mesolve._results.text import aligned
 from mesolve._support.checks import known
 from mesolve._support.errors import MesolveError, ModelError
 from mesolve._sweeps.points import Outcome, Point, outcomes, points_of
-from mesolve._sweeps.summary import quantity
+from mesolve._sweeps.summary import mean_of, quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +68,10 @@ class Sweep(Sequence[Any]):
         return columns
 
     def plot(self, ax: "Axes | None" = None, column: str | None = None) -> "Axes":
-        """Draw a column, by default the first figure, against the first parameter."""
+        """Draw a column, by default the first figure, against the first parameter.
+
+        ``column`` may also be an expression, whose mean is then drawn.
+        """
         table, (across, *others) = self.table, self.points[0]
         figures = [
             name
@@ -78,6 +81,13 @@ class Sweep(Sequence[Any]):
         if not figures:
             raise ModelError("there is nothing to draw: no point gave a number")
         column = figures[0] if column is None else column
+        if column not in figures and f"mean_{column}" in figures:
+            column = f"mean_{column}"
+        elif column not in figures:
+            with suppress(ModelError):
+                means = [None if o.failed else mean_of(o.result, column) for o in self._outcomes]
+                figures.append(column := f"mean_{column}")
+                table[column] = means
         known("column", column, figures)
         x, y = (
             np.array([v if isinstance(v, numbers.Real) else np.nan for v in table[name]], float)
@@ -107,6 +117,8 @@ def sweep(
     model: Any,
     grid: Mapping[str, Iterable[Any]],
     executor: Executor | None = None,
+    *,
+    quantities: Sequence[str] | str = (),
 ) -> Sweep:
     """Ask a question at every combination of the values of some parameters.
 
@@ -123,6 +135,9 @@ def sweep(
         else an argument of the question, such as ``exchange``.
     executor
         Any ``concurrent.futures`` executor; for Dask, ``client.get_executor()``.
+    quantities
+        Expressions whose means lead the table. For a passage they are of the state on arrival,
+        and for an evolution of the last time.
 
     Examples
     --------
@@ -139,7 +154,11 @@ def sweep(
     arguments = list(inspect.signature(question).parameters)[1:]
     for name in grid:
         known("parameter", name, [*own, *arguments])
-    with closing(outcomes(partial(_ask, question, model, own), points, executor)) as finished:
+    ask, texts = (
+        partial(_ask, question, model, own),
+        [quantities] if isinstance(quantities, str) else quantities,
+    )
+    with closing(outcomes(ask, points, executor, tuple(texts))) as finished:
         by_place = dict(finished)
     called = getattr(question.func if isinstance(question, partial) else question, "__name__", "")
     swept = Sweep(points, [by_place[index] for index in range(len(points))], called)

@@ -1,0 +1,164 @@
+import math
+import pickle
+
+import mpmath
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mesolve as ms
+from tests.chains.helpers import counter, descent
+
+
+def check(found, **exact):
+    """Within the errors that it states, which are within the promise."""
+    for name, value in exact.items():
+        assert abs(found[name] - value) <= found.errors[name] + 1e-13 * abs(value), name
+    assert found.error <= 1e-6
+    assert not found.certified
+
+
+def precise(function, **values):
+    with mpmath.workdps(60):
+        return {
+            name: float(mpmath.diff(lambda v, name=name: function(**values | {name: v}), value))
+            for name, value in values.items()
+        }
+
+
+def bursts(*draws, **parameters):
+    jumps = [({"x": "k"}, "a", dict(draws)), ({"x": -1}, "x")]
+    return ms.Model(start={"x": 0}, jumps=jumps, parameters=parameters)
+
+
+def test_steady_means_rare_probabilities_and_parameters_in_the_quantity():
+    steady = ms.steady_state(counter("b", "d * x", b=10, d=0.1, unused=1))
+    check(steady.sensitivity("x"), b=10, d=-1000, unused=0)
+    check(steady.sensitivity("d * x * x"), b=201, d=-10000)
+    check(steady.sensitivity("x == 0"), b=-10 * math.exp(-100), d=1000 * math.exp(-100))
+    assert pickle.loads(pickle.dumps(steady)).sensitivity("x") == steady.sensitivity("x")
+
+
+def test_a_bistable_switch_whose_wells_last_for_1e10_jumps():
+    up, down = "a + b * x**n / (40**n + x**n)", "x"
+    values = {"a": 8, "b": 82, "n": 9}
+
+    def mean(a, b, n):
+        weights = [mpmath.mpf(1)]
+        for x in map(mpmath.mpf, range(300)):
+            weights.append(weights[-1] * (a + b * (x and x**n / (40**n + x**n))) / (x + 1))
+        return mpmath.fdot(weights, range(301)) / mpmath.fsum(weights)
+
+    check(ms.steady_state(counter(up, down, **values)).sensitivity("x"), **precise(mean, **values))
+
+
+def test_three_variables_by_iteration():
+    jumps = [({"a": 1}, "k"), ({"a": -1, "b": 1}, "u * a"), ({"b": -1, "c": 1}, "v * b")]
+    model = ms.Model(
+        start={"a": 0, "b": 0, "c": 0},
+        jumps=[*jumps, ({"c": -1}, "w * c")],
+        parameters={"k": 4, "u": 1, "v": 2, "w": 0.5},
+    )
+    found = ms.steady_state(model).sensitivity("a * c")
+    assert "BiCGSTAB" in found.method
+    check(found, k=16, u=-32, v=0, w=-64)
+
+
+def test_the_class_that_is_entered_and_a_population_under_constant_birth():
+    fork = counter("u * (x == 1)", "d * (x == 1)", start=1, u=1, d=3)
+    check(ms.steady_state(fork).sensitivity("x"), u=2 * 3 / 16, d=-2 / 16)
+    lives = counter("u * x", "d * x", start=1, until="x == 0", u=1, d=2)
+    exact = precise(lambda u, d: u / (d - u) / -mpmath.log(1 - u / d), u=mpmath.mpf(1), d=2)
+    check(ms.steady_state(lives).sensitivity("x"), **exact)
+
+
+def test_parameters_of_draws():
+    geometric = bursts(("k", "geometric(b)"), a=2, b=5)
+    exact = precise(lambda a, b: (1 + b) ** -a, a=2, b=5)
+    check(ms.steady_state(geometric).sensitivity("x == 0"), **exact)
+    exact = precise(lambda a, b: ((1 + b / mpmath.e) / (1 + b)) ** a, a=2, b=5)
+    check(ms.evolve(geometric, [1])[0].sensitivity("x == 0"), **exact)
+    thinned = bursts(("j", "poisson(b)"), ("k", "binomial(j, p)"), a=2, b=1.5, p=0.4)
+    check(ms.steady_state(thinned).sensitivity("x"), a=0.6, b=0.8, p=3)
+
+
+def test_a_rate_of_zero_leads_beyond_the_truncation():
+    jumps = [({"x": 1}, 3), ({"x": -1}, "x"), ({"x": 2500}, "far"), ({"y": 1}, "away * (y == 0)")]
+    model = ms.Model(start={"x": 0, "y": 0}, jumps=jumps, parameters={"far": 0, "away": 0})
+    found = ms.steady_state(model).sensitivity("x")
+    check(found, far=2500)
+    assert "does not come back" in found.undefined["away"]
+
+
+def test_what_has_no_derivative_says_why():
+    model = ms.Model(
+        start={"x": 0},
+        jumps=[({"x": "size"}, "k * (x < room)"), ({"x": -1}, "min(x, servers)"), ({"x": -1}, "z")],
+        parameters={"k": 1, "size": 1, "room": 5, "servers": 2, "z": 0, "level": 3},
+    )
+    for law in (ms.steady_state(model), ms.evolve(model, [1])[0]):
+        found = law.sensitivity("x > level")
+        assert [name for name in found if found[name] is not None] == ["k"]
+        assert "threshold" in found.undefined["room"] + found.undefined["level"]
+        assert "count" in found.undefined["size"]
+        assert "kink" in found.undefined["servers"]
+        assert "room is in a threshold" in repr(found)
+    with pytest.raises(ms.ModelError, match="steady_state and evolve"):
+        ms.quasi_stationary(counter(0, "x", start=2, until="x == 0")).sensitivity("x")
+
+
+def test_in_time_under_rates_that_vary_and_over_survivors():
+    driven = counter("b * (1 + a * sin(w * t))", "d * x", b=10, a=0.5, w=2, d=0.3)
+    for t, law in zip([0, 0.01, 3], ms.evolve(driven, [0, 0.01, 3]), strict=True):
+
+        def mean(b, a, w, d, t=t):
+            wave = d * mpmath.sin(w * t) - w * mpmath.cos(w * t) + w * mpmath.exp(-d * t)
+            return b * (-mpmath.expm1(-d * t) / d + a * wave / (d * d + w * w))
+
+        check(law.sensitivity("x"), **precise(mean, **driven.parameters) if t else {"b": 0})
+    dying = counter(0, "d * x", start=5, until="x == 0", d=2)
+    exact = precise(lambda d: 5 * mpmath.exp(-d) / (1 - (1 - mpmath.exp(-d)) ** 5), d=2)
+    check(ms.evolve(dying, [1])[0].sensitivity("x"), **exact)
+
+
+def test_mean_passage_times_also_out_of_a_deep_well():
+    rare = counter("u", "d * (x > 0)", u=1, d=10)
+    exact = precise(lambda u, d: sum((20 - k) * (d / u) ** k for k in range(20)) / u, u=1, d=10)
+    check(ms.first_passage(rare, "x == 20").sensitivity(), **exact)
+    logistic = counter("r * x", "x * (1 + x / K)", start=5, until="x == 0", r=2, K=60)
+    exact = precise(
+        lambda r, K: descent(lambda x: r * x, lambda x: x * (1 + x / mpmath.mpf(K)), 5, 400),
+        r=2,
+        K=60,
+    )
+    check(ms.first_passage(logistic).sensitivity(), **exact)
+
+
+def test_passages_given_arrival_from_a_distribution_and_in_time():
+    growing = ms.first_passage(counter("b * x", "d * x", start=1, until="x == 0", b=2, d=1))
+    with pytest.raises(ms.ModelError, match="given_arrival"):
+        growing.sensitivity()
+    exact = precise(lambda b, d: -mpmath.log(1 - d / mpmath.mpf(b)) / d, b=2, d=1)
+    check(growing.given_arrival().sensitivity(), **exact)
+    race = counter("u * (x == 1)", "d * (x == 1)", u=1, d=3)
+    mixed = ms.first_passage(race, "x == 0", {"x": [0.5, 0.5]}).given_arrival()
+    exact = precise(lambda u, d: d / (u + d) ** 2 / (1 + d / (u + d)), u=mpmath.mpf(1), d=3)
+    check(mixed.sensitivity(), **exact)
+    ageing = ms.first_passage(counter(0, "k * t * x", start=1, until="x == 0", k=2))
+    check(ageing.sensitivity(), k=-math.sqrt(math.pi) / 8)
+
+
+def test_a_polymer_at_real_scale_and_by_both_methods():
+    def length(growth, unbinding, hydrolysis):
+        drift = unbinding + hydrolysis - growth
+        cap = 1 + (growth + unbinding + hydrolysis) / 2 / drift
+        return cap + hydrolysis * (cap - 1) / drift
+
+    rates = {"growth": 89, "unbinding": 44, "hydrolysis": 45.5}
+    check(ms.steady_state(ms.Polymer(**rates)).sensitivity("length"), **precise(length, **rates))
+    small = ms.Polymer(growth=1, hydrolysis=3, shrinkage=2)
+    fast, general = (ms.first_passage(small, method=m).sensitivity() for m in ("auto", "sparse"))
+    assert fast.undefined == general.undefined == {"nucleus": fast.undefined["nucleus"]}
+    assert_allclose(*([f[n] for n in f.errors] for f in (fast, general)), rtol=1e-6, atol=0)
+    assert np.sign([general["random_hydrolysis"], general["rescue"]]).tolist() == [-1, 1]
+    assert len(general.plot().patches) == 6
