@@ -20,6 +20,8 @@ if _TYPE_CHECKING:
     from mesolve._chains.generator import Generator as Generator
     from mesolve._files.models import load as load
     from mesolve._files.times import read_times as read_times
+    from mesolve._fitting.data import Counts as Counts
+    from mesolve._fitting.data import Lifetimes as Lifetimes
     from mesolve._fitting.fit import fit as fit
     from mesolve._fitting.result import Fit as Fit
     from mesolve._models.model import Model as Model
@@ -56,6 +58,7 @@ _HOMES = {
     "_chains.generator": "Generator",
     "_files.models": "load",
     "_files.times": "read_times",
+    "_fitting.data": "Counts Lifetimes",
     "_fitting.fit": "fit",
     "_fitting.result": "Fit",
     "_models.model": "Model",

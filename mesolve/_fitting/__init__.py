@@ -1,1 +1,1 @@
-"""Maximum likelihood for lifetimes."""
+"""Maximum likelihood for lifetimes and counts."""

@@ -1,4 +1,4 @@
-"""Maximum likelihood for any model that has a lifetime."""
+"""Maximum likelihood for any model, from lifetimes and from counts."""
 
 import dataclasses
 import itertools
@@ -9,11 +9,14 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mesolve._fitting.data import Counts, DataSet, Lifetimes, data_sets
 from mesolve._fitting.objective import Objective, Parameter
-from mesolve._fitting.observations import Observations
+from mesolve._fitting.part import Part
 from mesolve._fitting.profile import BetterPoint, Profiles
 from mesolve._fitting.result import Fit
 from mesolve._fitting.search import Quadratic, Search, slide
+from mesolve._fitting.snapshots import Snapshots
+from mesolve._fitting.waits import Waits
 from mesolve._linalg.blas import one_blas_thread
 from mesolve._models.polymer import RateFields
 from mesolve._models.process import BaseModel, process_of
@@ -31,7 +34,7 @@ _RESTARTS = 5
 
 def fit(
     model: BaseModel,
-    times: ArrayLike,
+    times: ArrayLike | DataSet | Sequence[DataSet],
     free: Sequence[str] | str,
     censored: ArrayLike | None = None,
     resolution: float = 0,
@@ -42,11 +45,11 @@ def fit(
     max_memory: float = MAX_MEMORY,
     max_work: float = 1e9,
 ) -> Fit:
-    r"""Fit parameters of a model to measured lifetimes, by maximum likelihood.
+    r"""Fit parameters of a model to measured lifetimes and counts, by maximum likelihood.
 
-    With the model's exact density f and survival S, it maximizes
+    With the model's exact density f, survival S and probabilities P, it maximizes
 
-    .. math:: \sum_\text{ended} \ln f(t) + \sum_\text{censored} \ln S(t)
+    .. math:: \sum_\text{ended} \ln f(t) + \sum_\text{censored} \ln S(t) + \sum_\text{cells} \ln P(x)
 
     It warns if the search does not converge, or if the data leave a parameter undetermined.
 
@@ -55,15 +58,13 @@ def fit(
     model
         Its values start the search, and may be far off.
     times
+        The data: a list of `Lifetimes` and `Counts`, one of them, or a plain array of lifetimes.
     free
         The names of the parameters to fit. The others keep their values.
-    censored
-        For each time, whether the observation stopped before the end was seen.
-    resolution
-        The time between frames. An end at t then stands for (t - resolution, t], whose
-        probability takes the place of f(t).
+    censored, resolution
+        For a plain array, as for `Lifetimes`.
     until
-        As for `first_passage`.
+        What ends a lifetime, as for `first_passage`.
     bounds
         (low, high) for any free parameter, such as (0, 1) for a fraction. By default a parameter
         stays above 0, unless it starts below 0.
@@ -77,32 +78,50 @@ def fit(
     >>> round(result.parameters["k"], 5), round(result.stderr["k"], 5)
     (0.03, 0.01732)
     """
-    process = process_of(model)
-    process.require_constant_rates("fit")
-    process.target(until)
-    observations = Observations.checked(times, censored, resolution)
+    process, sets = process_of(model), data_sets(times, censored, resolution)
     budget = Budget(tol, max_memory, max_work)
-    parameters = _parameters(model, free, {} if bounds is None else bounds)
-    start = np.array([_start(p, process.parameters.get(p.name), observations) for p in parameters])
-    objective = Objective(model, until, parameters, observations, budget, start)
+    parts = _parts(model, sets, until, budget)
+    parameters = _parameters(model, parts, free, {} if bounds is None else bounds)
+    start = np.array([_start(p, process.parameters.get(p.name), sets) for p in parameters])
 
     with one_blas_thread(), progress("fitting, trials") as advance:
+        for part in parts:
+            part.prepare({p.name: p.value(u) for p, u in zip(parameters, start, strict=True)})
+        # A part whose kept truncation the general solvers contradict goes on without it.
+        while True:
+            objective = Objective(model, parameters, parts, budget, start, advance=advance)
+            search = Search(objective, objective.gradient, start, sum(map(len, sets)))
+            search, best = _best_minimum(search, parameters)
+            if math.isinf(best.value):
+                for part in parts:
+                    part.require_possible(objective.values(start))
+                raise objective.failure or ModelError("the model gives the data no probability")
+            if best.converged:
+                objective.failure = None  # only what stops a profile is worth telling
+            best, errors = _with_errors(search, best, parameters)
+            accuracies = [part.confirmed(objective.values(best.point)) for part in parts]
+            if None not in accuracies:
+                break
+        objective.advance = None
 
-        def counted(point: Floats) -> float:
-            advance(1)
-            return objective(point)
-
-        search, best = _best_minimum(Search(counted, start, observations.count), parameters)
-        if math.isinf(best.value):
-            raise _impossible(objective, start)
-        if best.converged:
-            objective.failure = None  # only what stops a profile is worth telling
-        best, errors = _with_errors(search, best, parameters)
-
-    result = Fit(objective, Profiles(dataclasses.replace(search, function=objective), best), errors)
+    result = Fit(objective, Profiles(search, best), errors, sets, list(filter(None, accuracies)))
     if result.warning:
         warnings.warn(result.warning, stacklevel=2)
     return result
+
+
+def _parts(model: BaseModel, sets: list[DataSet], until: str | None, budget: Budget) -> list[Part]:
+    """Snapshots of one experiment at several times share a part, and so a run."""
+    parts, series = list[Part](), dict[object, list[Counts]]()
+    for data in sets:
+        if isinstance(data, Lifetimes):
+            parts.append(Waits(model, data, until, budget))
+        else:
+            key = frozenset(data.conditions.items()), tuple(data.counts), math.isinf(data.time)
+            series.setdefault(key, []).append(data)
+    if until is not None and not parts:
+        raise ModelError(f"until={until!r} says what ends a lifetime, but the data are all counts")
+    return parts + [Snapshots(model, own, budget) for own in series.values()]
 
 
 def _best_minimum(search: Search, parameters: tuple[Parameter, ...]) -> tuple[Search, Quadratic]:
@@ -152,13 +171,18 @@ def _with_errors(
 
 
 def _parameters(
-    model: BaseModel, free: Sequence[str] | str, bounds: Mapping[str, tuple[float, float]]
+    model: BaseModel,
+    parts: list[Part],
+    free: Sequence[str] | str,
+    bounds: Mapping[str, tuple[float, float]],
 ) -> tuple[Parameter, ...]:
     process = process_of(model)
     if isinstance(model, RateFields):
         choices = [field.name for field in dataclasses.fields(model) if field.name != "nucleus"]
     else:
         read = [j.rate.names.union(*(draw.names for draw in j.draws)) for j in process.jumps]
+        used = frozenset().union(*read)
+        read += [value.names for p in parts for name, value in p.conditions.items() if name in used]
         choices = [name for name in process.parameters if any(name in names for names in read)]
     names = [free] if isinstance(free, str) else list(free) if np.iterable(free) else []
     if not names or any(names.count(name) > 1 for name in names):
@@ -175,6 +199,11 @@ def _parameters(
                 "its values, and compare their AIC"
             )
         known("parameter", name, choices, "free")
+        if not any(part.reads(name) for part in parts):
+            raise ModelError(
+                f"{name} is free, but the conditions of every data set fix it. To make it "
+                f"proportional to a concentration, write conditions={{'{name}': '12 * {name}'}}"
+            )
         usual = (-math.inf if process.parameters.get(name, 0) < 0 else 0, math.inf)
         limits = float_array(f"the bounds of {name}", bounds.get(name, usual))
         if limits.shape != (2,) or not limits[0] < limits[1]:
@@ -183,7 +212,7 @@ def _parameters(
     return tuple(parameters)
 
 
-def _start(parameter: Parameter, value: float | None, observations: Observations) -> float:
+def _start(parameter: Parameter, value: float | None, sets: list[DataSet]) -> float:
     """The first coordinate. A value that is on a bound, or absent, is moved inside."""
     if value is not None and parameter.low < value < parameter.high:
         return parameter.coordinate(value)
@@ -192,14 +221,6 @@ def _start(parameter: Parameter, value: float | None, observations: Observations
             f"{parameter.name} starts at {value:g}, outside its bounds "
             f"({parameter.low:g}, {parameter.high:g}); change either"
         )
-    return -math.log(observations.times.mean()) if math.isinf(parameter.high) else 0.0
-
-
-def _impossible(objective: Objective, start: Floats) -> ModelError:
-    """Why no trial had a likelihood. If the solver refuses the start, that is raised."""
-    observations = objective.observations
-    time = observations.times[np.argmin(observations.log_terms(objective.law(start)))]
-    advice = "check the model's jumps, its end and its starting values"
-    if time == 0:
-        advice = "record each end at the first frame after it, and give resolution"
-    return ModelError(f"the model gives the time {time:g} no probability; {advice}")
+    spans = [np.unique(d.times).mean() if isinstance(d, Lifetimes) else d.time for d in sets]
+    spans = [span for span in spans if 0 < span < math.inf]
+    return -math.log(np.mean(spans)) if spans and math.isinf(parameter.high) else 0.0

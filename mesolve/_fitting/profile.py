@@ -119,7 +119,11 @@ class Profiles:
         def function(rest: Floats) -> float:
             return self.search.function(np.insert(rest, index, coordinate))
 
-        search = Search(function, np.delete(self.search.anchor, index), self.search.count)
+        def gradient(rest: Floats) -> Floats | None:
+            found = self.search.gradient(np.insert(rest, index, coordinate))
+            return None if found is None else np.delete(found, index)
+
+        search = Search(function, gradient, np.delete(self.search.anchor, index), self.search.count)
         start = min((np.delete(guess, index) for guess in guesses), key=function)
         found = search.minimum(start, slack / 10)
         rise, point = found.value - self.best.value, np.insert(found.point, index, coordinate)

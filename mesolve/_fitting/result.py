@@ -1,37 +1,42 @@
 """The outcome of a fit."""
 
-import dataclasses
 import math
+import re
 from typing import TYPE_CHECKING
 
-import numpy as np
 from scipy.special import ndtri
 
+from mesolve._fitting.data import Counts, DataSet, Lifetimes
+from mesolve._fitting.drawing import draw
 from mesolve._fitting.objective import Objective
 from mesolve._fitting.profile import BetterPoint, Profiles
 from mesolve._linalg.blas import one_blas_thread
 from mesolve._results import plots
-from mesolve._results.result import Result
-from mesolve._support.checks import finite, known
+from mesolve._results.result import Accuracy, Result
+from mesolve._support.checks import finite, known, whole
 from mesolve._support.errors import AccuracyError, ModelError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_STATES = r"[\d,]+ states?, "  # in a method, which would differ from one data set to the next
+
 
 class Fit(Result):
-    """Maximum-likelihood estimates. ``error`` and ``certified`` are those of the fitted law.
+    """Maximum-likelihood estimates. ``error`` and ``certified`` cover the fitted distributions.
 
     Attributes
     ----------
     model
-        The model with the fitted values.
+        The model with the fitted values, before any ``conditions``.
+    data
+        The data sets, in the order given.
     parameters, stderr
         The value and standard error of each free parameter. The error is inf if the parameter is
         undetermined, or if the search did not converge.
     loglik, aic
         The log-likelihood, and 2 * (number of free parameters) - 2 * loglik. Compare them only
-        between fits to the same times at the same resolution.
+        between fits to the same data at the same resolution.
     converged
         Whether the search ended at a maximum.
     undetermined
@@ -48,9 +53,14 @@ class Fit(Result):
     """
 
     def __init__(
-        self, objective: Objective, profiles: Profiles, errors: list[float] | None
+        self,
+        objective: Objective,
+        profiles: Profiles,
+        errors: list[float] | None,
+        sets: list[DataSet],
+        accuracies: list[Accuracy],
     ) -> None:
-        self._objective, self._profiles = objective, profiles
+        self._objective, self._profiles, self.data = objective, profiles, tuple(sets)
         best = profiles.best
         self.parameters = objective.values(best.point)
         self.model = objective.model.replace(**self.parameters)
@@ -61,17 +71,19 @@ class Fit(Result):
         self.undetermined = tuple(name for name, e in self.stderr.items() if math.isinf(e))
         self.loglik = -best.value
         self.aic = 2 * len(self.parameters) - 2 * self.loglik
-        law = objective.law(best.point)
-        objective.observations.log_terms(law)  # a law's error covers the times that it was asked
-        method = f"maximum likelihood by {law.method}"
-        self._accuracy = dataclasses.replace(law._accuracy, method=method)
+        methods = "; ".join(dict.fromkeys(re.sub(_STATES, "", a.method) for a in accuracies))
+        self._accuracy = Accuracy(
+            f"maximum likelihood by {methods}",
+            max(accuracy.error for accuracy in accuracies),
+            all(accuracy.certified for accuracy in accuracies),
+        )
         self.warning = self._doubt()
 
     def _doubt(self) -> str:
-        failure, data = self._objective.failure, self._objective.observations
+        failure = self._objective.failure
         if not self.converged:
             advice = "try other starting values, bounds, or fewer free parameters"
-            if data.times[0] == 0 and data.ended[0]:
+            if any(isinstance(d, Lifetimes) and 0 in d.times[~d.censored] for d in self.data):
                 advice = "a time of 0 can make the likelihood endless: use frames, with resolution"
             doubt = f"the fit did not converge, so it has no error bars; {advice}"
         elif self.undetermined:
@@ -108,22 +120,35 @@ class Fit(Result):
             ) from None
         return parameter.end(low), parameter.end(high)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the fitted survival over the Kaplan-Meier curve, with ticks at censored times."""
-        data = self._objective.observations
-        survival, cut = data.kaplan_meier(), data.censored > 0
-        ax = plots.axes(ax)
-        label = f"Kaplan-Meier, {data.count} times"
-        # Several fits to the same data can share the axes.
-        if label not in ax.get_legend_handles_labels()[1]:
-            ax.step(
-                np.r_[0, data.times], np.r_[1, survival], where="post", color="0.4", label=label
-            )
-            ax.plot(data.times[cut], survival[cut], "|", color="0.4")
-        times = np.linspace(0, 1, 300) ** 2 * data.times[-1]
-        law = self._objective.law(self._profiles.best.point)
-        ax.plot(times, law.sf(times), label=f"fit of {', '.join(self.parameters)}")
-        ax.set(xlabel="time", ylabel="survival", ylim=(0, 1.02))
+    def plot(
+        self, ax: "Axes | None" = None, data: int | None = None, variable: str | None = None
+    ) -> "Axes":
+        """Draw data under their fit: lifetimes as a Kaplan-Meier curve, and counts as a histogram.
+
+        Parameters
+        ----------
+        ax
+        data
+            The place of one data set in ``data``. By default, all that suit the same axes as the
+            first are drawn, each in its own colour.
+        variable
+            Which of the variables that were counted to draw; by default the first.
+        """
+        sets = list(self.data)
+        if data is not None and whole("data", data) >= len(sets):
+            raise ModelError(f"data must be the place of a data set, from 0 to {len(sets) - 1}")
+        sets = sets if data is None else [sets[int(data)]]
+        if variable is not None:
+            counted = {name: None for d in sets if isinstance(d, Counts) for name in d.counts}
+            known("counted variable", variable, counted)
+        elif isinstance(sets[0], Counts):
+            variable = next(iter(sets[0].counts))
+        sets = [d for d in sets if variable in (d.counts if isinstance(d, Counts) else [None])]
+        ax, label = plots.axes(ax), f"fit of {', '.join(self.parameters)}"
+        for shown in sets:
+            part = next(p for p in self._objective.parts if any(d is shown for d in p.sets))
+            curve = part.curve(self.parameters, shown, variable)
+            draw(ax, shown, variable, curve, label if len(sets) == 1 else None)
         ax.legend()
         return ax
 

@@ -14,9 +14,11 @@ from scipy.optimize import OptimizeResult, minimize
 from mesolve._support.arrays import Bools, Floats
 
 Function = Callable[[Floats], float]
+Gradient = Callable[[Floats], Floats | None]  # None where only differences can be had
 
 _STEP = 1e-3  # of finite differences, along an axis whose curvature is 1 for each observation
 _LONGEST_STEP = 0.02
+_SHORTER = 0.01  # the steps between exact gradients, beside those between values
 _FLAT = 1.0  # a curvature below which a better minimum may hide behind a plateau
 _TAIL = 10.0  # a curvature above which a minimum is likelier than a plateau
 _SETTLED = 1e-3  # a search that can gain no more than this has converged, however it stopped
@@ -62,6 +64,7 @@ class Quadratic:
 @dataclass(frozen=True)
 class Search:
     function: Function
+    gradient: Gradient
     anchor: Floats  # a point at which every coordinate matters
     count: int  # of observations
 
@@ -83,15 +86,25 @@ class Search:
         """One more Newton step, along the axes that are curved enough to trust it."""
         steps = np.where(found.curvatures > _FLAT, found.slopes / found.stiffness, 0)
         value = self.function(point := found.point - found.axes @ steps)
-        return self.expand(point, value, found) if value < found.value else found
+        if not value < found.value:
+            point, value = found.point, found.value
+        return self.expand(point, value, found, final=True)
 
-    def expand(self, point: Floats, value: float, last: Quadratic | None = None) -> Quadratic:
-        """Central differences along the last axes, which keeps them accurate in a narrow valley."""
+    def expand(
+        self, point: Floats, value: float, last: Quadratic | None = None, final: bool = False
+    ) -> Quadratic:
+        """By differences along the last axes, which keeps them accurate in a narrow valley."""
         size = len(point)
         axes, steps = np.eye(size), np.full(size, _STEP)
         if last:
             axes = last.axes
             steps = (_STEP * np.sqrt(self.count / last.stiffness)).clip(1e-7, _LONGEST_STEP)
+        if size and math.isfinite(value) and (gradient := self.gradient(point)) is not None:
+            shorter = steps * _SHORTER * (10 if final else 1)
+            if (changes := self._changes(point, gradient, axes * shorter, final)) is not None:
+                hessian = changes @ axes / shorter[:, None]
+                curvatures, turn = np.linalg.eigh(hessian + hessian.T)
+                return Quadratic(point, value, axes @ turn, gradient @ axes @ turn, curvatures / 2)
         moves, slopes, rises = (axes * steps).T, np.zeros(size), np.zeros((size, size))
         for i, move in enumerate(moves if math.isfinite(value) else ()):
             ahead, behind = self.function(point + move), self.function(point - move)
@@ -104,6 +117,17 @@ class Search:
             return Quadratic(point, value, axes, np.ones(size), np.zeros(size))  # beside a hole
         curvatures, turn = np.linalg.eigh(rises / np.outer(steps, steps))
         return Quadratic(point, value, axes @ turn, slopes / steps @ turn, curvatures)
+
+    def _changes(self, point: Floats, here: Floats, moves: Floats, central: bool) -> Floats | None:
+        """Of the gradient: a row for each column of ``moves``."""
+        rows = []
+        for move in moves.T:
+            ahead = self.gradient(point + move)
+            behind = self.gradient(point - move) if central else here
+            if ahead is None or behind is None:
+                return None
+            rows.append((ahead - behind) / (1 + central))
+        return np.array(rows)
 
     def _descend(self, start: Floats, tolerance: float) -> Quadratic:
         here = self.expand(start, self.function(start))

@@ -1,0 +1,228 @@
+"""The likelihood of counts: in the steady state, or at some times of one run."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from mesolve._chains.passage.reduction import restricted, upstream
+from mesolve._chains.projection import Projection
+from mesolve._chains.response.kept import Graph, Kept, Outgrown, Score, Unsuited
+from mesolve._chains.response.scores import Read, Steady, Timed
+from mesolve._chains.stationary.steady import solve_steady
+from mesolve._chains.transient.runs import solve_transient
+from mesolve._fitting.data import Counts, DataSet
+from mesolve._fitting.part import Part, Slopes, Values
+from mesolve._linalg.expm.reverse import Jumps, Reading, Readout
+from mesolve._models.polymer import Polymer, TwoSpeciesPolymer
+from mesolve._models.process import BaseModel, Process
+from mesolve._questions.states import States
+from mesolve._results.distribution import Distribution
+from mesolve._results.law import Law, survivors
+from mesolve._results.result import Accuracy
+from mesolve._results.start import Start
+from mesolve._support.arrays import Floats, Ints
+from mesolve._support.budget import MOMENT, SMALLEST_TOL, Budget
+from mesolve._support.checks import known
+from mesolve._support.errors import AccuracyError, ModelError, TooLargeError
+
+_STATE = 1000  # updates that a state is worth at the least
+_VALUES = 10  # a solve with a gradient is worth so many without
+_ROUGHEST = 1e-4  # relative error that a bound may leave in the rarest probability
+
+
+class Snapshots(Part):
+    """For sets with the same variables and conditions, which are all steady or all at times."""
+
+    def __init__(self, model: BaseModel, sets: Sequence[Counts], budget: Budget) -> None:
+        super().__init__(model, sets, budget)
+        process, self._names = model._process, list(sets[0].counts)
+        for name in self._names:
+            known("variable", name, process.variables, "Counts")
+        self._times, moments = np.unique([data.time for data in sets], return_inverse=True)
+        self._steady = math.isinf(self._times[0])
+        if self._steady:
+            process.require_constant_rates("Counts without a time")
+        rows = np.vstack([np.column_stack(list(data.counts.values())) for data in sets])
+        self._keys, firsts, places = np.unique(_keys(rows), return_index=True, return_inverse=True)
+        self._rows, moments = rows[firsts], np.repeat(moments, list(map(len, sets)))
+        # What was seen: a distinct row at a distinct time, so many times over.
+        seen, counts = np.unique(moments * len(firsts) + places, return_counts=True)
+        (self._moments, self._columns), self._counts = np.divmod(seen, len(firsts)), 1.0 * counts
+        self._ends, self._size = process.until is not None, 0
+        self._long_run, self._timed = Steady(self._ends, budget), Timed(self._times[-1], budget)
+        self._readout: tuple[Graph, Readout | None] | None = None
+
+    def trial(self, values: Values, work: float) -> tuple[float, Slopes | None]:
+        """A polymer's own methods come first, but only a truncation reaches far into a tail."""
+        if isinstance(self.model, Polymer):
+            with suppress(AccuracyError):
+                return self._general(values, work), None
+        try:
+            return self.exact(values, work)
+        except Unsuited as refusal:
+            try:
+                return self._general(values, work), None
+            except AccuracyError as error:
+                if isinstance(refusal, Outgrown):
+                    raise TooLargeError(f"{error}, or raise max_work", limit="max_work") from None
+                raise
+
+    def confirmed(self, values: Values) -> Accuracy | None:
+        if isinstance(self.model, Polymer):
+            with suppress(AccuracyError):
+                self._general(values, self.budget.max_work)
+                return self._checked(values, None)
+        return super().confirmed(values)
+
+    def _keep(self, model: BaseModel, names: list[str]) -> Kept:
+        process = self._reduced(model._process)
+        self._places = [process.variables.index(name) for name in self._names]
+        return Kept(process, names, self.budget)
+
+    def _solve(self, kept: Kept, own: Values, work: float) -> tuple[float, Slopes]:
+        most = max(work / _STATE, _VALUES * self._size)
+        return kept.solve(own, most, partial(self._score, work=_VALUES * work))
+
+    def _score(self, graph: Graph, jumps: Jumps, work: float) -> Score | None:
+        """None until the truncation covers the data."""
+        if not self._readout or self._readout[0] is not graph:
+            self._readout = graph, self._readout_on(graph)
+        if not (readout := self._readout[1]):
+            return None
+        if not self._steady:
+            return self._timed.snapshots(graph, jumps, readout, self._measure, work)
+        score, self._logs = self._long_run.score(graph, jumps, readout, self._counts, work)
+        return score
+
+    def _readout_on(self, graph: Graph) -> Readout | None:
+        """A column for each distinct row, and one more for the survivors if that is needed."""
+        held = np.flatnonzero(graph.tangible)
+        found, columns = self._matched(graph.states[held][:, self._places])
+        if not np.bincount(columns, minlength=len(self._keys)).all():
+            return None
+        states = held[found]
+        if self._ends and not self._steady:
+            states, columns = (
+                np.append(states, held),
+                np.append(columns, 0 * held + len(self._keys)),
+            )
+        return Readout(states.astype(np.uint32), columns.astype(np.uint32), np.ones(len(states)))
+
+    def _measure(self, read: Read) -> tuple[float, list[Reading]]:
+        times = self._times[self._moments]
+        self._logs = read(self._columns, times)
+        readings = [Reading(self._columns, times, self._logs, self._counts)]
+        if self._ends:
+            columns = np.full(len(self._times), len(self._keys))
+            alive, cells = read(columns, self._times), np.bincount(self._moments, self._counts)
+            readings.append(Reading(columns, self._times, alive, -cells))
+            self._logs = self._logs - alive[self._moments]
+        return float(self._counts @ self._logs), readings
+
+    def _general(self, values: Values, work: float) -> float:
+        return float(self._counts @ np.log(self._resolved(values, work)))
+
+    def _resolved(self, values: Values, work: float) -> Floats:
+        """The probability of each thing seen, to relative accuracy."""
+        budget, chances = replace(self.budget, max_work=work), list[Floats]()
+        found, finer = self._distributions(values, budget), None
+        for moment, distribution in enumerate(found):
+            law, error = distribution._law, distribution.error
+            own = self._chances(law, moment)
+            if isinstance(law, Projection):
+                self._size = len(law.joint()[1])
+                while law.missing > MOMENT * budget.tol * own.min():
+                    depth = law.ladder.deepest(law.needed(law.missing, own.min()), promised=True)
+                    if depth <= law.depth:
+                        break
+                    own = self._chances(law := law.at(depth), moment)
+                error = law.missing + law.noise
+            elif (error := max(error, law.missing)) > _ROUGHEST / 100 * own.min():
+                finer = finer or self._distributions(values, replace(budget, tol=SMALLEST_TOL))
+                law = finer[moment]._law
+                own, error = self._chances(law, moment), max(finer[moment].error, law.missing)
+            if error > _ROUGHEST * own.min():
+                raise AccuracyError(
+                    f"the model gives {self._named(sum(map(len, chances)) + own.argmin())} no "
+                    f"probability, or too little to resolve ({own.min() + error:.1g} at most); "
+                    "check that count and the model's jumps, or start from values nearer the data"
+                )
+            chances.append(own)
+        return np.concatenate(chances)
+
+    def _checked(self, values: Values, kept: float | None) -> Accuracy | None:
+        found = self._distributions(values, self.budget)
+        for moment, distribution in enumerate(found if kept is not None else ()):
+            law, mine = distribution._law, np.exp(self._logs[self._moments == moment])
+            allowed = 10 * (self.budget.tol + law.missing) + 1e-9
+            if not np.abs(self._chances(law, moment) - mine).sum() <= allowed:
+                return None
+        return Accuracy(
+            found[-1].method, max(d.error for d in found), all(d.certified for d in found)
+        )
+
+    def require_possible(self, values: Values) -> None:
+        with np.errstate(all="ignore"):
+            if math.isfinite(self.trial(values, self.budget.max_work)[0]):
+                return
+        rarest = self._named(self._resolved(values, self.budget.max_work).argmin())
+        raise ModelError(
+            f"the model gives {rarest} no probability; check that count, and the model's start "
+            "and jumps"
+        )
+
+    def curve(self, values: Values, data: DataSet, variable: str | None) -> tuple[Floats, Floats]:
+        assert isinstance(data, Counts)
+        assert variable
+        law = self._distributions(values, self.budget)[self._times.searchsorted(data.time)]._law
+        chances, top = law.marginal(variable), int(data.counts[variable].max()) + 1
+        chances = np.pad(chances / survivors(chances), (0, top))[:top]
+        return np.arange(top, dtype=np.float64), chances
+
+    def _distributions(self, values: Values, budget: Budget) -> list[Distribution]:
+        model = self.at(values)
+        if self._steady and isinstance(model, Polymer | TwoSpeciesPolymer):
+            model._require_steady_state()
+        if isinstance(model, Polymer):
+            states = States(model, Start.at(model.variables, model._process.start), "auto", budget)
+            return [states.steady()] if self._steady else states.evolved(self._times)
+        process = self._reduced(model._process)
+        if self._steady:
+            return [solve_steady(process, budget)]
+        start = Start.at(process.variables, process.start)
+        return solve_transient(process, start, self._times, budget)
+
+    def _reduced(self, process: Process) -> Process:
+        """Without the variables that have no bearing on those that were counted."""
+        needed = upstream(process, self._names)
+        kept = [name for name in process.variables if name in needed]
+        return process if len(kept) == len(process.variables) else restricted(process, kept)
+
+    def _chances(self, law: Law, moment: int) -> Floats:
+        """Of what was seen at one time, among the survivors."""
+        states, weights = law.joint_of(self._names)
+        found, columns = self._matched(states)
+        chances = np.bincount(columns, weights[found], len(self._keys)) / survivors(weights)
+        return chances[self._columns[self._moments == moment]].clip(0)
+
+    def _matched(self, rows: Ints) -> tuple[Ints, Ints]:
+        """The places of the rows that were seen, and which of the distinct rows each is."""
+        keys = _keys(rows)
+        columns = self._keys.searchsorted(keys).clip(max=len(self._keys) - 1)
+        found = np.flatnonzero(self._keys[columns] == keys)
+        return found, columns[found]
+
+    def _named(self, seen: int | np.integer) -> str:
+        pairs = zip(self._names, self._rows[self._columns[seen]], strict=True)
+        when = "" if self._steady else f" at time {self._times[self._moments[seen]]:g}"
+        return ", ".join(f"{name} = {count}" for name, count in pairs) + when
+
+
+def _keys(rows: Ints) -> np.ndarray:
+    """One item for each row, by which rows can be sorted and looked up."""
+    rows = np.ascontiguousarray(rows, np.int64)
+    return rows[:, 0] if rows.shape[1] == 1 else rows.view(f"V{8 * rows.shape[1]}")[:, 0]
