@@ -1,5 +1,6 @@
-"""The command that fits a model to a file of measured times."""
+"""The command that fits a model to a table of lifetimes or counts."""
 
+from functools import partial
 from typing import Any
 
 import click
@@ -23,13 +24,57 @@ def _bounds(text: str) -> tuple[float, float]:
     return click.FLOAT(low), click.FLOAT(high)
 
 
-_READING: dict[str, Decorator] = {
-    "column": click.option("--column", metavar="NAME", help="The column of times."),
+def _named_columns(_context: object, _flag: object, texts: tuple[str, ...]) -> dict[str, str]:
+    pairs = [[part.strip() for part in text.partition("=")] for text in texts]
+    if len({name for name, _, _ in pairs}) < len(pairs):
+        raise click.BadParameter("give each name once")
+    return {name: column for name, _, column in pairs}
+
+
+_LAYOUT: dict[str, Decorator] = {
+    "columns": click.option(
+        "--column", "columns", multiple=True, metavar="NAME", help="The column of measurements."
+    ),
+    "counts": click.option(
+        "--counts",
+        multiple=True,
+        metavar="VARIABLE[=COLUMN]",
+        callback=_named_columns,
+        help="The table holds counts of this variable, not lifetimes.",
+    ),
+    "time": click.option(
+        "--time", metavar="X|COLUMN", help="When the counts were taken.  [default: steady state]"
+    ),
     "censored": click.option(
         "--censored",
         metavar="NAME[=VALUE]",
         help="A column that marks times cut short by the film.",
     ),
+    "entered": click.option(
+        "--entered", metavar="X|COLUMN", help="The age at which each lifetime was first seen."
+    ),
+    "resolution": click.option("--resolution", type=float, help="The time between frames."),
+    "conditions": click.option(
+        "--condition",
+        "conditions",
+        multiple=True,
+        metavar="PARAMETER[=COLUMN]",
+        callback=_named_columns,
+        help="A column that gives this parameter for each row.",
+    ),
+    "wide": click.option(
+        "--wide",
+        metavar="PARAMETER|time",
+        help="Each column is a data set, whose heading gives this, as in '12 uM'.",
+    ),
+    "proportional": click.option(
+        "--proportional",
+        multiple=True,
+        metavar="PARAMETER",
+        help="Its condition multiplies this parameter, and does not replace it.",
+    ),
+}
+_READING: dict[str, Decorator] = {
     "where": click.option(
         "--where",
         multiple=True,
@@ -52,7 +97,6 @@ _READING: dict[str, Decorator] = {
 @click.option(
     "--free", multiple=True, required=True, metavar="NAME[,NAME]", help="The parameters to fit."
 )
-@click.option("--resolution", type=float, default=0.0, help="The time between frames.")
 @click.option(
     "--bounds",
     multiple=True,
@@ -60,6 +104,7 @@ _READING: dict[str, Decorator] = {
     callback=assignments(_bounds),
     help="The range of a free parameter.  [default: above 0]",
 )
+@gathered("layout", dict, _LAYOUT)
 @gathered("reading", dict, _READING)
 @model_flags
 @until_flag
@@ -68,34 +113,33 @@ _READING: dict[str, Decorator] = {
 def fit(
     file: str,
     free: tuple[str, ...],
-    resolution: float,
     bounds: dict[str, tuple[float, float]],
+    layout: dict[str, Any],
     reading: dict[str, Any],
     recipe: Recipe,
     until: str | None,
     solver: dict[str, Any],
     output: Output,
 ) -> int:
-    """Fit a model to the lifetimes in a CSV, TSV or xlsx FILE.
+    """Fit a model to the lifetimes or counts in a CSV, TSV or xlsx FILE.
 
     The model's values start the search. It exits 1 if the search does not converge.
     """
-    from mesolve._files.times import read_observations
+    from mesolve._files.datasets import Layout, read_data
 
-    times, censored = read_observations(file, **reading)
+    model = recipe.build()
+    sets = read_data(file, Layout(**layout), getattr(model, "variables", ()), **reading)
     names = [name.strip().replace("-", "_") for text in free for name in text.split(",")]
-    result = ms.fit(
-        recipe.build(), times, names, censored, resolution, until=until, bounds=bounds, **solver
-    )
+    result = ms.fit(model, sets, names, until=until, bounds=bounds, **solver)
     lows, highs = zip(*map(result.interval, result.parameters), strict=True)
     table = {"parameter": list(result.parameters), "value": list(result.parameters.values())}
     table |= {"stderr": list(result.stderr.values()), "low_95": list(lows), "high_95": list(highs)}
-    facts: dict[str, Any] = {
-        "times": len(times),
-        "censored": 0 if censored is None else int(censored.sum()),
-        "loglik": result.loglik,
-        "aic": result.aic,
-        "converged": result.converged,
-    }
-    output.deliver(facts | result._accuracy_facts, lambda: table, [result.plot], show_table=True)
+    facts: dict[str, Any] = {"counts" if layout["counts"] else "times": sum(map(len, sets))}
+    if not layout["counts"]:
+        facts["censored"] = sum(int(d.censored.sum()) for d in sets if isinstance(d, ms.Lifetimes))
+    if len(sets) > 1:
+        facts["data_sets"] = len(sets)
+    facts |= {"loglik": result.loglik, "aic": result.aic, "converged": result.converged}
+    panels = [partial(result.plot, variable=name) for name in layout["counts"] or [None]]
+    output.deliver(facts | result._accuracy_facts, lambda: table, panels, show_table=True)
     return int(not result.converged)

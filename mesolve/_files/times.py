@@ -64,63 +64,53 @@ def read_times(
     array([0., 1.])
     >>> folder.cleanup()
     """
-    return read_observations(
-        path,
-        column,
-        where=where,
-        skip_missing=skip_missing,
-        sheet=sheet,
-        header=header,
-        decimal=decimal,
-        encoding=encoding,
-        allow_flags=True,
-    )[0]
-
-
-def read_observations(
-    path: FilePath,
-    column: str | int | None = None,
-    censored: str | None = None,
-    where: Mapping[str, object] | None = None,
-    *,
-    skip_missing: bool = False,
-    sheet: str | None = None,
-    header: int | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    allow_flags: bool = False,
-) -> tuple[Floats, Bools | None]:
-    """The times, as `read_times` gives them, and whether each is censored.
-
-    ``censored`` names a column of flags, or is "name=value" for the value that means censored.
-    """
     if not (column is None or isinstance(column, str)):
         column = whole("column, if it is not a name,", column)
     if not isinstance(where, Mapping | None):
         raise ModelError(f"where must map column names to values, not {where!r:.80}")
     table = read_table(path, column, sheet=sheet, header=header, decimal=decimal, encoding=encoding)
-    wanted = {table.find(name): value for name, value in (where or {}).items()}
-    name, _, meaning = (censored or "").partition("=")
-    flags = table.find(name) if censored else None
-    measured = [i for i in _measurements(table) if i != flags and i not in wanted]
-    index = _only(table, measured) if column is None else table.find(column)
-    rows = table.where(wanted)
+    selection = Selection(table, where or {}, [], skip_missing)
+    index = selection.column(column)
+    rows = selection.rows([index])
+    if all(flag(row.cell(index)) is not None for row in rows):
+        return np.array([flag(row.cell(index)) for row in rows], dtype=np.float64)
+    return times_in(table, index, rows)
 
-    # Under the end of a short column, only the longer columns go on.
-    longer = [] if wanted else [i for i in measured if i != index]
-    while rows and is_missing(rows[-1].cell(index)) and _is_padding(rows[-1], longer, flags):
-        rows.pop()
-    if skip_missing:
-        rows = [row for row in rows if not is_missing(row.cell(index))]
-    if not rows:
-        raise ModelError(f"{table.source} has no values in {table.label(index)!r}")
-    if allow_flags and all(flag(row.cell(index)) is not None for row in rows):
-        return np.array([flag(row.cell(index)) for row in rows], dtype=np.float64), None
+
+class Selection:
+    """The rows that meet ``where``. The columns ``beside`` say more of each row's measurement."""
+
+    def __init__(
+        self, table: Table, where: Mapping[str, object], beside: list[int], skip_missing: bool
+    ) -> None:
+        self.table, self._beside, self._skip_missing = table, beside, skip_missing
+        self._wanted = {table.find(name): value for name, value in where.items()}
+        self.measured = [i for i in _measurements(table) if i not in (*beside, *self._wanted)]
+
+    def column(self, name: str | int | None) -> int:
+        """Without a name, the only one that holds measurements."""
+        return _only(self.table, self.measured) if name is None else self.table.find(name)
+
+    def rows(self, columns: list[int]) -> list[Row]:
+        """Down to the end of these columns."""
+        table, rows = self.table, self.table.where(self._wanted)
+        # Under the end of a short column, only the longer columns go on.
+        longer = [] if self._wanted else [i for i in self.measured if i not in columns]
+        while rows and _is_padding(rows[-1], longer, columns + self._beside):
+            rows.pop()
+        if self._skip_missing:
+            rows = [row for row in rows if not any(is_missing(row.cell(i)) for i in columns)]
+        if not rows:
+            raise ModelError(f"{table.source} has no values in {table.label(columns[0])!r}")
+        return rows
+
+
+def times_in(table: Table, index: int, rows: list[Row]) -> Floats:
     times = table.numbers(index, rows)
     for row, time in zip(rows, times, strict=True):
         if not 0 <= time < math.inf:
             raise table.cell_error(row, index, "is not a time, which is finite and 0 or more")
-    return np.array(times), None if flags is None else _flags(table, rows, flags, meaning.strip())
+    return np.array(times)
 
 
 def _measurements(table: Table) -> list[int]:
@@ -146,12 +136,12 @@ def _only(table: Table, measured: list[int]) -> int:
     return measured[0] if measured else 0
 
 
-def _is_padding(row: Row, longer: list[int], flags: int | None) -> bool:
-    flagged = flags is not None and not is_missing(row.cell(flags))
-    return not flagged and any(is_number(row.cell(i)) for i in longer)
+def _is_padding(row: Row, longer: list[int], own: list[int]) -> bool:
+    return all(is_missing(row.cell(i)) for i in own) and any(is_number(row.cell(i)) for i in longer)
 
 
-def _flags(table: Table, rows: list[Row], index: int, meaning: str) -> Bools:
+def censoring_in(table: Table, index: int, rows: list[Row], meaning: str) -> Bools:
+    """From a column of flags, or from the value that has this ``meaning``."""
     label, cells = table.label(index), [row.cell(index) for row in rows]
     advice = f"say which value means censored, as in '{label}=0'"
     if meaning:

@@ -49,7 +49,7 @@ def fit(
 
     With the model's exact density f, survival S and probabilities P, it maximizes
 
-    .. math:: \sum_\text{ended} \ln f(t) + \sum_\text{censored} \ln S(t) + \sum_\text{cells} \ln P(x)
+    .. math:: \sum_\text{ended} \ln f(t) + \sum_\text{censored} \ln S(t) + \sum_\text{cell} \ln P(x)
 
     It warns if the search does not converge, or if the data leave a parameter undetermined.
 
@@ -130,7 +130,7 @@ def _best_minimum(search: Search, parameters: tuple[Parameter, ...]) -> tuple[Se
     Two are enough if the better one ends at a well-curved minimum.
     """
     rates = np.array([(p.low, p.high) == (0, math.inf) for p in parameters])
-    given, *others = (slide(search.function, s, 1.5 * rates) for s in _starts(search.anchor, rates))
+    given, *others = (slide(search, s, 1.5 * rates) for s in _starts(search.anchor, rates))
     # Rates that the model treats alike give the same value, and search, in any order.
     distinct = {float(f"{value:.9g}"): start for value, start in reversed(others)}
     starts = [given[1], *(distinct[value] for value in sorted(distinct))]

@@ -83,9 +83,9 @@ class Part(ABC):
             raise Unsuited
         own = self._own(values)
         point = np.array([own[name] for name in self._moving])
-        if self._outgrown and work <= self._outgrown[1]:
-            if np.all(abs(point - self._outgrown[0]) <= _ALIKE * abs(point)):
-                raise Outgrown
+        last, allowed = self._outgrown or (point, 0.0)
+        if work <= allowed and np.all(abs(point - last) <= _ALIKE * abs(point)):
+            raise Outgrown
         try:
             value, slopes = self._solve(self._kept, {n: own[n] for n in self._moving}, work)
         except Outgrown:
@@ -101,7 +101,7 @@ class Part(ABC):
         return value, gradient
 
     def confirmed(self, values: Values) -> Accuracy | None:
-        """The general solvers' accuracy; or None if they disagree, and the truncation is dropped."""
+        """The general solvers' accuracy. If they disagree: None, and the truncation is dropped."""
         with np.errstate(all="ignore"):
             try:
                 value = self.exact(values, self.budget.max_work)[0]

@@ -184,14 +184,20 @@ def _has_run_away(start: Floats, point: Floats) -> bool:
     return bool(abs(point - start).max(initial=0) > _RUNAWAY)
 
 
-def slide(function: Function, start: Floats, direction: Floats) -> tuple[float, Floats]:
-    """The best of the points at whole steps along a direction: a rough change of time unit."""
-    best, lowest = start, function(start)
+def slide(search: Search, start: Floats, direction: Floats) -> tuple[float, Floats]:
+    """The best of the points at whole steps along a direction: a rough change of time unit.
+
+    No step is tried uphill, where the trials are the wildest and cost the most.
+    """
+    best, lowest, first = start, search.function(start), search.gradient(start)
     for sign in (-1, 1) if direction.any() else ():
+        gradient = first
         for steps in range(1, 20):
-            value = function(point := start + sign * steps * direction)
+            if gradient is not None and sign * gradient @ direction > 0:
+                break
+            value = search.function(point := start + sign * steps * direction)
             if value < lowest - 0.1:
-                best, lowest = point, value
+                best, lowest, gradient = point, value, search.gradient(point)
             elif math.isfinite(lowest) or steps > 12:
                 break
     return lowest, best

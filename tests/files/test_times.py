@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import mesolve as ms
 from mesolve._files.table import read_table
 from mesolve._files.text import read_text
-from mesolve._files.times import read_observations
+from mesolve._files.datasets import Layout, read_data
 
 TIMES = [12.5, 40.0, 1335.0]
 TIDY = "strain,dose,time,cut\nwt,7,12.5,no\nmut,7,3,no\nWT,7.0,40,yes\nwt,9,5,0\nwt,7,1335,0\n"
@@ -108,6 +108,11 @@ def test_encodings(file, encoding):
     path = file("12 µM\t7 µM\r\n12.5\t1\r\n40\t2\r\n1335\t\r\n", encoding)
     assert ms.read_times(path, "12uM").tolist() == TIMES
     assert read_text(path).startswith("12 µM\t7 µM\n")
+
+
+def read_observations(path, column, censored, where=None):
+    (data,) = read_data(path, Layout([column] if column else [], censored=censored), where=where)
+    return data.times, data.censored
 
 
 def test_another_code_page(file):

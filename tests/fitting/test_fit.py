@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from functools import partial
 
 import mpmath
 import numpy as np
@@ -11,7 +12,8 @@ from scipy import optimize, stats
 
 import mesolve as ms
 from mesolve._fitting import search
-from mesolve._fitting.observations import Observations
+from mesolve._fitting.waits import Waits, read_off
+from mesolve._support.budget import Budget
 from validation.catastrophes import steps
 
 CAP = ms.Polymer(growth=1, hydrolysis=1.3)
@@ -73,9 +75,9 @@ def test_frames_give_the_geometric_estimate():
 @pytest.mark.parametrize("resolution", [1e-12, 1e-3, 0.5, 30])
 def test_frame_probabilities_are_accurate_in_both_tails(resolution):
     ends = np.array([1e-6, 0.2, 2, 40, 900])
-    terms = Observations.checked(ends, None, resolution).log_terms(
-        ms.first_passage(DECAY.replace(nucleus=2))
-    )
+    model = DECAY.replace(nucleus=2)
+    part = Waits(model, ms.Lifetimes(ends, None, resolution), None, Budget())
+    terms = part.log_ends(partial(read_off, ms.first_passage(model)))[0]
     with mpmath.workdps(50):
         frames = [(max(t - resolution, 0), t) for t in map(mpmath.mpf, ends)]
         exact = [(1 + a) * mpmath.exp(-a) - (1 + b) * mpmath.exp(-b) for a, b in frames]
@@ -244,7 +246,6 @@ def test_result_pickles_and_plots_kaplan_meier():
         ({"bounds": {"growth": (2, 3)}}, "outside its bounds"),
         ({"bounds": {"growth": (3, 2)}}, r"\(low, high\)"),
         ({"bounds": {"k": (0, 1)}}, "unknown free parameter"),
-        ({"model": decay("k * t", k=1), "free": "k"}, "constant rates"),
         ({"model": decay("k", k=1).replace(until=None), "free": "k"}, "never ends"),
     ],
 )

@@ -15,14 +15,14 @@ import numpy as np
 from scipy import sparse
 
 from mesolve._chains.space.chain import Chain
-from mesolve._chains.space.phases import Phases
+from mesolve._chains.space.phases import PHASE, Phases
 from mesolve._chains.space.states import NONE, StateSpace
 from mesolve._chains.space.store import ARRIVED, EDGES, ENDED, Ids
 from mesolve._linalg.expm.reverse import Jumps
 from mesolve._linalg.graph import classes
 from mesolve._linalg.jit import borrowing
 from mesolve._models.derivatives import generator_slope
-from mesolve._models.expression import Expression, call
+from mesolve._models.expression import Expression, call, number
 from mesolve._models.process import Process
 from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.budget import Budget
@@ -192,13 +192,30 @@ class _Movable(StateSpace):
         self, process: Process, values: dict[str, float], budget: Budget, target: Expression | None
     ) -> None:
         super().__init__(replace(process, parameters=values), budget, target)
-        self.phases, self._remembers = self.phases and Phases(process), False
+        self.phases, self._remembers = self.phases and _shared(Phases(process)), False
 
     def move(self, values: Mapping[str, float]) -> None:
         """Forget all jumps. They are stored again in the order in which states are expanded."""
         self.process = replace(self.process, parameters=values)
         self.store.counters[EDGES] = self.store.spans[: len(self)] = 0
         self.set_time(0.0)
+
+
+def _shared(phases: Phases) -> Phases:
+    """With phases that take the same steps made one. Probes mostly repeat their jump's walks."""
+    names = dict[Expression | None, Expression]()
+    while True:
+        firsts, count = dict[object, int](), len(names)
+        for phase, steps in enumerate(phases.steps):
+            for i, step in enumerate(steps):
+                if step.after.get(PHASE) in names:
+                    steps[i] = replace(step, after=step.after | {PHASE: names[step.after[PHASE]]})
+            if phase and not any(step.draw for step in steps):
+                key = tuple((*step.after.items(), step.share, step.valid) for step in steps)
+                if firsts.setdefault(key, phase) != phase:
+                    names[number(phase)] = number(firsts[key])
+        if len(names) == count:
+            return phases
 
 
 @borrowing
