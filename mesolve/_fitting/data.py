@@ -63,7 +63,7 @@ class Lifetimes:
             raise ModelError("every time is 0, which no finite rate can explain")
         self.censored, self.resolution = flags == 1, non_negative("resolution", resolution)
         ages = time_array(0 if entered is None else entered, "entered")
-        if np.ndim(entered) and len(ages) != len(times):
+        if len(ages) > 1 and len(ages) != len(times):
             raise ModelError(f"entered has {len(ages)} ages, but there are {len(times)} times")
         self.entered: Floats = ages + np.zeros(len(times))
         late = (self.entered > times) | ((self.entered == times) & (times > 0) & ~self.censored)

@@ -87,11 +87,15 @@ def fit(
     with one_blas_thread(), progress("fitting, trials") as advance:
         for part in parts:
             part.prepare({p.name: p.value(u) for p, u in zip(parameters, start, strict=True)})
-        # A part whose kept truncation the general solvers contradict goes on without it.
         while True:
             objective = Objective(model, parameters, parts, budget, start, advance=advance)
             search = Search(objective, objective.gradient, start, sum(map(len, sets)))
             search, best = _best_minimum(search, parameters)
+            if any(part.lenient for part in parts):  # that search only found a better start
+                start = best.point
+                for part in parts:
+                    part.lenient = False
+                continue
             if math.isinf(best.value):
                 for part in parts:
                     part.require_possible(objective.values(start))
@@ -100,7 +104,7 @@ def fit(
                 objective.failure = None  # only what stops a profile is worth telling
             best, errors = _with_errors(search, best, parameters)
             accuracies = [part.confirmed(objective.values(best.point)) for part in parts]
-            if None not in accuracies:
+            if None not in accuracies:  # or else a part goes on without its kept truncation
                 break
         objective.advance = None
 

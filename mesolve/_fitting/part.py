@@ -28,7 +28,8 @@ from mesolve._support.errors import MesolveError, ModelError
 Values = dict[str, float]
 Slopes = Callable[[], Floats]
 
-_ALIKE = 0.3  # relatively: a trial this near one that outgrew the truncation would do so too
+# A trial that is so much nearer one that outgrew the truncation than one that did not is not tried.
+_ALIKE = 0.2
 
 
 class Part(ABC):
@@ -52,7 +53,10 @@ class Part(ABC):
                 parse(value, names, where) if isinstance(value, str) else number(value)
             )
         self._kept: Kept | None = None
-        self._outgrown: tuple[Floats, float] | None = None
+        self._outgrown: tuple[Floats, float] | None = None  # a point, and the work that it had
+        self._solved: Floats | None = None  # the last point that did not outgrow
+        # While the data lie beyond what the solvers resolve, they count as being at that limit.
+        self.lenient = False
 
     def reads(self, name: str) -> bool:
         """Whether a parameter's own value matters here."""
@@ -83,20 +87,21 @@ class Part(ABC):
             raise Unsuited
         own = self._own(values)
         point = np.array([own[name] for name in self._moving])
-        last, allowed = self._outgrown or (point, 0.0)
-        if work <= allowed and np.all(abs(point - last) <= _ALIKE * abs(point)):
-            raise Outgrown
+        if self._outgrown and work <= self._outgrown[1]:
+            gaps = [_gap(point, other) for other in (self._outgrown[0], self._solved)]
+            if gaps[0] < _ALIKE * gaps[1]:
+                raise Outgrown
         try:
             value, slopes = self._solve(self._kept, {n: own[n] for n in self._moving}, work)
         except Outgrown:
             self._outgrown = point, work
             raise
+        self._solved = point
 
         def gradient() -> Floats:
             names = self._given | values
-            return (
-                np.array([[s.evaluate(names) for s in row] for row in self._chain_rule]) @ slopes()
-            )
+            rule = np.array([[s.evaluate(names) for s in row] for row in self._chain_rule])
+            return np.asarray(rule @ slopes())
 
         return value, gradient
 
@@ -137,3 +142,10 @@ class Part(ABC):
     @abstractmethod
     def curve(self, values: Values, data: DataSet, variable: str | None) -> tuple[Floats, Floats]:
         """The fitted survival, or the probabilities of one variable, over the range of the data."""
+
+
+def _gap(point: Floats, other: Floats | None) -> float:
+    """The largest relative difference, which is at most 1."""
+    if other is None:
+        return 1.0
+    return float(np.max(abs(point - other) / (abs(point) + abs(other) + 1e-300), initial=0))

@@ -4,18 +4,20 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from mesolve._chains.passage.reduction import restricted, upstream
 from mesolve._chains.projection import Projection
+from mesolve._chains.proofs.lattice import Lattice
 from mesolve._chains.response.kept import Graph, Kept, Outgrown, Score, Unsuited
 from mesolve._chains.response.scores import Read, Steady, Timed
 from mesolve._chains.stationary.steady import solve_steady
 from mesolve._chains.transient.runs import solve_transient
 from mesolve._fitting.data import Counts, DataSet
 from mesolve._fitting.part import Part, Slopes, Values
+from mesolve._fitting.tails import ROUGHEST, resolved
 from mesolve._linalg.expm.reverse import Jumps, Reading, Readout
 from mesolve._models.polymer import Polymer, TwoSpeciesPolymer
 from mesolve._models.process import BaseModel, Process
@@ -25,13 +27,13 @@ from mesolve._results.law import Law, survivors
 from mesolve._results.result import Accuracy
 from mesolve._results.start import Start
 from mesolve._support.arrays import Floats, Ints
-from mesolve._support.budget import MOMENT, SMALLEST_TOL, Budget
+from mesolve._support.budget import SMALLEST_TOL, Budget
 from mesolve._support.checks import known
-from mesolve._support.errors import AccuracyError, ModelError, TooLargeError
+from mesolve._support.errors import AccuracyError, MesolveError, ModelError, TooLargeError
 
 _STATE = 1000  # updates that a state is worth at the least
 _VALUES = 10  # a solve with a gradient is worth so many without
-_ROUGHEST = 1e-4  # relative error that a bound may leave in the rarest probability
+_BYTES = 4  # for each update that a trial is allowed
 
 
 class Snapshots(Part):
@@ -51,10 +53,31 @@ class Snapshots(Part):
         self._rows, moments = rows[firsts], np.repeat(moments, list(map(len, sets)))
         # What was seen: a distinct row at a distinct time, so many times over.
         seen, counts = np.unique(moments * len(firsts) + places, return_counts=True)
-        (self._moments, self._columns), self._counts = np.divmod(seen, len(firsts)), 1.0 * counts
+        (self._moments, self._columns), self._counts = (
+            np.divmod(seen, len(firsts)),
+            counts.astype(float),
+        )
         self._ends, self._size = process.until is not None, 0
         self._long_run, self._timed = Steady(self._ends, budget), Timed(self._times[-1], budget)
         self._readout: tuple[Graph, Readout | None] | None = None
+
+    def prepare(self, values: Values) -> None:
+        super().prepare(values)
+        process = self.at(values)._process
+        places = [process.variables.index(name) for name in self._names]
+        strides = np.vstack([move.strides for move in process.moves])[:, places].astype(np.int64)
+        lattice = Lattice(np.array(process.start)[places], strides, np.arange(len(places)))
+        for seen in np.flatnonzero(~lattice.holds(self._rows)[self._columns])[:1]:
+            raise ModelError(
+                f"no jumps of the model lead from its start to {self._named(seen)}, since they "
+                "keep a total or a remainder; check that count, and the model's start and jumps"
+            )
+        if isinstance(self.model, Polymer) or not self._kept:
+            try:
+                with np.errstate(all="ignore"):
+                    self._general(values, self.budget.max_work)
+            except MesolveError as error:
+                self.lenient = isinstance(error, AccuracyError)
 
     def trial(self, values: Values, work: float) -> tuple[float, Slopes | None]:
         """A polymer's own methods come first, but only a truncation reaches far into a tail."""
@@ -119,40 +142,40 @@ class Snapshots(Part):
         if self._ends:
             columns = np.full(len(self._times), len(self._keys))
             alive, cells = read(columns, self._times), np.bincount(self._moments, self._counts)
-            readings.append(Reading(columns, self._times, alive, -cells))
+            readings.append(Reading(columns, self._times, alive, -cells.astype(float)))
             self._logs = self._logs - alive[self._moments]
         return float(self._counts @ self._logs), readings
 
     def _general(self, values: Values, work: float) -> float:
-        return float(self._counts @ np.log(self._resolved(values, work)))
+        chances, doubts = self._resolved(values, work)
+        if self.lenient:
+            chances = chances + doubts
+        elif np.any(rough := doubts > ROUGHEST * chances):
+            raise AccuracyError(
+                f"the model gives {self._named(rough.argmax())} no probability, or too little to "
+                f"resolve ({(chances + doubts)[rough][0]:.1g} at most); check that count and the "
+                "model's jumps, or start from values nearer the data"
+            )
+        return float(self._counts @ np.log(chances))
 
-    def _resolved(self, values: Values, work: float) -> Floats:
-        """The probability of each thing seen, to relative accuracy."""
-        budget, chances = replace(self.budget, max_work=work), list[Floats]()
-        found, finer = self._distributions(values, budget), None
-        for moment, distribution in enumerate(found):
-            law, error = distribution._law, distribution.error
-            own = self._chances(law, moment)
-            if isinstance(law, Projection):
-                self._size = len(law.joint()[1])
-                while law.missing > MOMENT * budget.tol * own.min():
-                    depth = law.ladder.deepest(law.needed(law.missing, own.min()), promised=True)
-                    if depth <= law.depth:
-                        break
-                    own = self._chances(law := law.at(depth), moment)
-                error = law.missing + law.noise
-            elif (error := max(error, law.missing)) > _ROUGHEST / 100 * own.min():
-                finer = finer or self._distributions(values, replace(budget, tol=SMALLEST_TOL))
-                law = finer[moment]._law
-                own, error = self._chances(law, moment), max(finer[moment].error, law.missing)
-            if error > _ROUGHEST * own.min():
-                raise AccuracyError(
-                    f"the model gives {self._named(sum(map(len, chances)) + own.argmin())} no "
-                    f"probability, or too little to resolve ({own.min() + error:.1g} at most); "
-                    "check that count and the model's jumps, or start from values nearer the data"
-                )
-            chances.append(own)
-        return np.concatenate(chances)
+    def _resolved(self, values: Values, work: float) -> tuple[Floats, Floats]:
+        """The probability of each thing seen, and its error. A wild trial has less memory too."""
+        memory = _BYTES * work if work < self.budget.max_work else math.inf
+        budget = Budget(self.budget.tol, min(memory, self.budget.max_memory), work)
+        try:
+            found = self._distributions(values, budget)
+            finer = cache(lambda: self._distributions(values, replace(budget, tol=SMALLEST_TOL)))
+            parts = [
+                resolved(d, partial(self._chances, moment=i), lambda i=i: finer()[i])  # type: ignore[misc]
+                for i, d in enumerate(found)
+            ]
+        except TooLargeError as error:
+            error.limit = "max_work" if memory < self.budget.max_memory else error.limit
+            raise
+        chances, doubts = map(np.concatenate, zip(*parts, strict=True))
+        if isinstance(law := found[-1]._law, Projection) and chances.all():
+            self._size = len(law.joint()[1])
+        return chances, doubts
 
     def _checked(self, values: Values, kept: float | None) -> Accuracy | None:
         found = self._distributions(values, self.budget)
@@ -169,7 +192,7 @@ class Snapshots(Part):
         with np.errstate(all="ignore"):
             if math.isfinite(self.trial(values, self.budget.max_work)[0]):
                 return
-        rarest = self._named(self._resolved(values, self.budget.max_work).argmin())
+        rarest = self._named(self._resolved(values, self.budget.max_work)[0].argmin())
         raise ModelError(
             f"the model gives {rarest} no probability; check that count, and the model's start "
             "and jumps"
@@ -207,7 +230,7 @@ class Snapshots(Part):
         states, weights = law.joint_of(self._names)
         found, columns = self._matched(states)
         chances = np.bincount(columns, weights[found], len(self._keys)) / survivors(weights)
-        return chances[self._columns[self._moments == moment]].clip(0)
+        return np.asarray(chances[self._columns[self._moments == moment]].clip(0))
 
     def _matched(self, rows: Ints) -> tuple[Ints, Ints]:
         """The places of the rows that were seen, and which of the distinct rows each is."""

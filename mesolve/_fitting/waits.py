@@ -48,7 +48,8 @@ class Waits(Part):
         # A censored time multiplies the likelihood by the survival, and an entry divides it.
         cut, entries = data.times[data.censored], data.entered[data.entered > 0]
         self._seen, places = np.unique(np.append(cut, entries), return_inverse=True)
-        self._alive = np.bincount(places, np.repeat([1.0, -1.0], [len(cut), len(entries)]))
+        signs = np.repeat([1.0, -1.0], [len(cut), len(entries)])
+        self._alive = np.bincount(places, signs).astype(float)
         self._timed = Timed(float(data.times.max()), budget)
 
     def measure(self, read: Read) -> tuple[float, list[Reading]]:
@@ -62,7 +63,7 @@ class Waits(Part):
 
     def log_ends(self, read: Read) -> tuple[Floats, list[Reading]]:
         """For each distinct end, the log density; or the log probability of its frame."""
-        ends, widths, counts = self._ends, self._widths, 1.0 * self._ended
+        ends, widths, counts = self._ends, self._widths, self._ended.astype(float)
         if not self._data.resolution:
             density = _reading(read, PDF, ends, counts)
             return density.logs, [density]

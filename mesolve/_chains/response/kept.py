@@ -1,8 +1,8 @@
 """A truncation that is kept while parameters move, with the derivative of its generator.
 
-Each trial evaluates the rates again. `generator_slope` gives dQ as a signed sum of jumps; those that
-the process does not make itself are carried along as probes, which have no rate in a solve. So the
-derivative of an answer by the rate of each stored jump gives its derivative by every parameter.
+Each trial evaluates the rates again. `generator_slope` gives dQ as a signed sum of jumps. Those
+that the process does not make itself are carried along as probes, which have no rate in a solve. So
+the derivative of an answer by the rate of each stored jump gives its derivative by every parameter.
 """
 
 import math
@@ -154,7 +154,7 @@ class Kept:
         return gradient
 
     def _read(self, ids: Ids) -> tuple[Graph, Floats, Floats | float]:
-        """From a store that has just these states' jumps: their rates, and their shares of those."""
+        """From a store that has just these states' jumps: the graph, the rates and the shares."""
         store, graph = self.space.store, self._graph
         count, spans = store.counters[EDGES], store.spans.take(ids, 0)
         stored = spans[:, 1] - spans[:, 0], store.ends[:count].copy(), store.jumps[:count].copy()

@@ -72,10 +72,8 @@ class Timed:
 
         def slopes() -> Floats:
             by_rate, by_weight = course.slopes(readings)
-            return (
-                by_rate
-                + np.bincount(last, by_weight[: len(last)], size)[sources] * arriving / scale
-            )
+            exposed = np.bincount(last, by_weight[: len(last)], size)[sources]
+            return np.asarray(by_rate + exposed * arriving / scale)
 
         return Score(value, course.spent, least, slopes)
 
@@ -120,7 +118,7 @@ class Steady:
     ) -> tuple[Score, Floats]:
         """With ``counts`` for the readout's columns, whose log-probabilities are given too."""
         size = len(graph)
-        exit = np.bincount(jumps.sources, jumps.values * (jumps.ends >= size), size)
+        exit = np.bincount(jumps.sources, jumps.values * (jumps.ends >= size), size).astype(float)
         if graph is not self._graph:
             self._prepare(graph, jumps, exit)
         if self._plan.work > work:
@@ -164,7 +162,7 @@ class Steady:
                 found += sign * (after - np.exp(spent + sums)[sources])
             return found if longest + math.log(fastest / _MOST_JUMPS) < 0 else found * np.nan
 
-        # What leaks is away for about the longest time, and may also leak on its way from the start.
+        # What leaks is away for about the longest time. Some leaks on the way from the start.
         exposed = np.logaddexp(spent + longest, solve(np.log(places == graph.start), True))
         return Score(float(counts @ logs), exposed, float(logs.min()), slopes), logs
 

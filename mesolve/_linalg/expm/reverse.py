@@ -86,7 +86,7 @@ class Ticking:
         return self._log(values)
 
     def slopes(self, readings: list[Reading]) -> tuple[Floats, Floats]:
-        """The derivatives of L by the rate of each timed jump, and by each weight of the readout."""
+        """The derivatives of L by each timed jump's rate, and by each weight of the readout."""
         columns, times, logs, pulls = map(np.concatenate, zip(*readings, strict=True))
         if not self._wide:
             used = pulls != 0
