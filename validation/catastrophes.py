@@ -44,6 +44,45 @@ MODELS = {
     "cap, growth 50 /s": (ms.Polymer(growth=50, hydrolysis=51), ["hydrolysis"]),
 }
 
+POWER = steps("k", "k", "k").replace(parameters={"k": 0.01, "power": 0.5})
+# One model for all columns: its free parameters, and its conditions at the concentration c.
+JOINT = {
+    "3 equal steps, one rate": (POWER, ["k"], {}),
+    "3 equal steps, rate k (10 / c)^power": (POWER, ["k", "power"], {"k": "k * (10 / {c})**power"}),
+    **{
+        f"cap, nucleus {n}, growth in proportion to c": (
+            CAP.replace(growth=0.001, nucleus=n),
+            ["growth", "hydrolysis"],
+            {"growth": "{c} * growth"},
+        )
+        for n in (2, 4)
+    },
+}
+
+
+def print_joint_fits(data: dict[str, np.ndarray], separate: float) -> None:
+    """``separate`` is the AIC of three equal steps with a rate for each column."""
+    print("\n| Model for all columns | Parameters | AIC - best | Estimates (95% interval) |")
+    print("|---|---|---|---|")
+    rows = [("3 equal steps, a rate for each c", len(data), separate, "as above")]
+    for name, (model, free, conditions) in JOINT.items():
+        sets = [
+            ms.Lifetimes(
+                times,
+                resolution=FRAME,
+                conditions={p: text.format(c=column.split()[0]) for p, text in conditions.items()},
+            )
+            for column, times in data.items()
+        ]
+        result = ms.fit(model, sets, free)
+        estimates = (
+            "{} {:.3g} ({:.3g} to {:.3g})".format(p, value, *result.interval(p))
+            for p, value in result.parameters.items()
+        )
+        rows.append((name, len(free), result.aic, ", ".join(estimates)))
+    for name, count, aic, estimates in rows:
+        print(f"| {name} | {count} | {aic - min(row[2] for row in rows):.1f} | {estimates} |")
+
 
 def distance(result: ms.Fit, times: np.ndarray) -> float:
     """The largest gap between the fitted and the measured distribution, at the measured times."""
@@ -82,6 +121,9 @@ def main(folder: str) -> int:
             for p in MODELS[name][1]
         },
     )
+
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the intervals show it
+        print_joint_fits(data, sum(result.aic for result in fits["3 equal steps"]))
 
     times = data["12 uM"]
     two_steps = ms.fit(steps("k1", "k2"), times, ["k1", "k2"])

@@ -99,6 +99,11 @@ class Objective:
             total *= [-p.slope(float(u)) for p, u in zip(self.parameters, point, strict=True)]
         return total if abs(total).max() < 1e100 else None
 
+    def holds(self, point: Floats) -> bool:
+        """Whether no truncation misses anything here. The first that does is dropped."""
+        self._recent, values = {}, self.values(point)
+        return all(part.confirmed(values) for part in self.parts if part.truncated)
+
     def _trial(self, point: Floats) -> Trial:
         if (key := point.tobytes()) not in self._recent:
             self._recent = dict(list(self._recent.items())[-1:])

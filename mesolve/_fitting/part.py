@@ -62,6 +62,11 @@ class Part(ABC):
         """Whether a parameter's own value matters here."""
         return name not in self.conditions or any(name in c.names for c in self.conditions.values())
 
+    @property
+    def truncated(self) -> bool:
+        """Whether the last trial on the kept states left any out."""
+        return bool(self._kept and self._kept.truncated)
+
     def at(self, values: Values) -> BaseModel:
         return self.model.replace(**self._own(values))
 

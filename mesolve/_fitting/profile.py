@@ -51,8 +51,8 @@ class Profiles:
             errors.append(error)
         return errors
 
-    def end(self, index: int, side: int, z: float, slack: float) -> tuple[float, float]:
-        """Where the profile first reaches z, or infinity; and the highest z met on the way."""
+    def end(self, index: int, side: int, z: float, slack: float) -> tuple[float, float, Floats]:
+        """Where the profile first reaches z, or infinity; the highest z met, and its point."""
         origin, anchor = self.best.point[index], self.search.anchor[index]
         reach = max(side * (anchor - origin) + _REACH, 4.0)
         path = {0.0: (0.0, self.best.point)}  # by distance: z, and the best point there
@@ -70,12 +70,15 @@ class Profiles:
             try:
                 if excess(inside + step) >= 0:
                     distance = brentq(excess, inside, inside + step, xtol=step * slack / 100)
-                    return origin + side * distance, z
+                    nearest = min(path, key=lambda known: abs(known - distance))
+                    return origin + side * distance, z, path[nearest][1]
             except _Lost:
                 step, losses = step / 4, losses + 1
             else:
                 inside, step = inside + step, min(step * (1 if losses else 2), 4.0)
-        return side * math.inf, max(height for height, _ in path.values() if height < z)
+        return side * math.inf, *max(
+            (at for at in path.values() if at[0] < z), key=lambda at: at[0]
+        )
 
     def _is_quadratic(self, index: int) -> bool:
         if not self.all_curved or self.deviations.max() > 0.3:
@@ -88,7 +91,7 @@ class Profiles:
         """Of the 95% interval; inf if it is endless, or if a bound is within one deviation."""
         ends = []
         for side in (-1, 1):
-            coordinate, height = self.end(index, side, _Z95, _ROUGH)
+            coordinate, height, _ = self.end(index, side, _Z95, _ROUGH)
             if height < 1:
                 return math.inf
             ends.append(parameter.end(coordinate))

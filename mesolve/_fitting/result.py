@@ -112,13 +112,20 @@ class Fit(Result):
             return parameter.low, parameter.high
         try:
             with one_blas_thread():
-                low, high = (self._profiles.end(index, side, z, 1e-4 * z)[0] for side in (-1, 1))
+                low, high = (self._end(index, side, z) for side in (-1, 1))
         except BetterPoint as better:
             raise AccuracyError(
                 f"the likelihood has a higher peak near {self._objective.values(better.point)}; "
                 "fit again from there"
             ) from None
         return parameter.end(low), parameter.end(high)
+
+    def _end(self, index: int, side: int, z: float) -> float:
+        """The general solvers check it as they did the estimate."""
+        while True:
+            coordinate, _, point = self._profiles.end(index, side, z, 1e-4 * z)
+            if math.isinf(coordinate) or self._objective.holds(point):
+                return coordinate
 
     def plot(
         self, ax: "Axes | None" = None, data: int | None = None, variable: str | None = None

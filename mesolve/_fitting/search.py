@@ -19,6 +19,7 @@ Gradient = Callable[[Floats], Floats | None]  # None where only differences can 
 _STEP = 1e-3  # of finite differences, along an axis whose curvature is 1 for each observation
 _LONGEST_STEP = 0.02
 _SHORTER = 0.01  # the steps between exact gradients, beside those between values
+_STEEP = 100.0  # a curvature for each observation, for which the first steps were too long
 _FLAT = 1.0  # a curvature below which a better minimum may hide behind a plateau
 _TAIL = 10.0  # a curvature above which a minimum is likelier than a plateau
 _SETTLED = 1e-3  # a search that can gain no more than this has converged, however it stopped
@@ -116,7 +117,9 @@ class Search:
         if not abs(value) + abs(rises).sum() < 1e100:
             return Quadratic(point, value, axes, np.ones(size), np.zeros(size))  # beside a hole
         curvatures, turn = np.linalg.eigh(rises / np.outer(steps, steps))
-        return Quadratic(point, value, axes @ turn, slopes / steps @ turn, curvatures)
+        found = Quadratic(point, value, axes @ turn, slopes / steps @ turn, curvatures)
+        steep = not last and curvatures.max(initial=0) > _STEEP * self.count
+        return self.expand(point, value, found) if steep else found
 
     def _changes(self, point: Floats, here: Floats, moves: Floats, central: bool) -> Floats | None:
         """Of the gradient: a row for each column of ``moves``."""

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mesolve as ms
+from mesolve._files.datasets import Layout, read_data
 from mesolve._files.table import read_table
 from mesolve._files.text import read_text
-from mesolve._files.datasets import Layout, read_data
 
 TIMES = [12.5, 40.0, 1335.0]
 TIDY = "strain,dose,time,cut\nwt,7,12.5,no\nmut,7,3,no\nWT,7.0,40,yes\nwt,9,5,0\nwt,7,1335,0\n"

@@ -100,6 +100,10 @@ class Kept:
         self._ids, self._aim = NONE, math.log(min(budget.aim(), _LOOSEST))
         self._graph: Graph | None = None
 
+    @property
+    def truncated(self) -> bool:
+        return bool(self._graph and len(self._graph.frontier))
+
     def solve(
         self,
         values: Mapping[str, float],
