@@ -12,7 +12,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from mesolve._chains.response.kept import Kept, Outgrown, Unsuited
+from mesolve._chains.response.kept import Kept, Unsuited
 from mesolve._fitting.data import DataSet
 from mesolve._models.derivatives import NoDerivative, slope
 from mesolve._models.expression import Expression, named, number
@@ -28,7 +28,7 @@ from mesolve._support.errors import MesolveError, ModelError
 Values = dict[str, float]
 Slopes = Callable[[], Floats]
 
-# A trial that is so much nearer one that outgrew the truncation than one that did not is not tried.
+# A trial that is so much nearer the last that was refused than the last that was not is not tried.
 _ALIKE = 0.2
 
 
@@ -53,8 +53,8 @@ class Part(ABC):
                 parse(value, names, where) if isinstance(value, str) else number(value)
             )
         self._kept: Kept | None = None
-        self._outgrown: tuple[Floats, float] | None = None  # a point, and the work that it had
-        self._solved: Floats | None = None  # the last point that did not outgrow
+        self._refused: tuple[Floats, float, type[Unsuited]] | None = None  # with how much work
+        self._solved: Floats | None = None  # the last point that was not
         # While the data lie beyond what the solvers resolve, they count as being at that limit.
         self.lenient = False
 
@@ -92,14 +92,14 @@ class Part(ABC):
             raise Unsuited
         own = self._own(values)
         point = np.array([own[name] for name in self._moving])
-        if self._outgrown and work <= self._outgrown[1]:
-            gaps = [_gap(point, other) for other in (self._outgrown[0], self._solved)]
+        if self._refused and work <= self._refused[1]:
+            gaps = [_gap(point, other) for other in (self._refused[0], self._solved)]
             if gaps[0] < _ALIKE * gaps[1]:
-                raise Outgrown
+                raise self._refused[2]
         try:
             value, slopes = self._solve(self._kept, {n: own[n] for n in self._moving}, work)
-        except Outgrown:
-            self._outgrown = point, work
+        except Unsuited as refusal:
+            self._refused = point, work, type(refusal)
             raise
         self._solved = point
 

@@ -23,6 +23,7 @@ from mesolve._support.errors import ModelError
 _CANCELS = 1e-3  # an interval that holds less of its tail than this is integrated instead
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _SHORTCUT = 1e6  # updates: about what a polymer's own methods take for a gradient by differences
+_MOST = 1e8  # updates, beyond which the long steps of the general solver tend to be quicker
 _STATE = 1000  # updates that a state is worth at the least
 
 
@@ -90,12 +91,15 @@ class Waits(Part):
     def _keep(self, model: BaseModel, names: list[str]) -> Kept | None:
         process = model._process
         target = process.target(self._until)
-        if self._shortcut and "length" in target.names:  # which is too much for a truncation
-            return None
+        if self._shortcut and isinstance(model, Polymer):
+            # Shrinking needs too many states, and a density in closed form is quicker as it is.
+            closed = not (model.random_hydrolysis or self._data.resolution or len(self._seen))
+            if model.shrinkage or closed:
+                return None
         return Kept(essential(process, target), names, self.budget, target)
 
     def _solve(self, kept: Kept, own: Values, work: float) -> tuple[float, Slopes]:
-        work = min(work, _SHORTCUT) if self._shortcut else work
+        work = min(work, _SHORTCUT if self._shortcut else _MOST)
         score = partial(self._timed.passage, measure=self.measure, work=work)
         return kept.solve(own, work / _STATE, score)
 

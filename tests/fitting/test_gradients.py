@@ -172,11 +172,21 @@ def test_a_polymer_has_the_gradient_of_its_cap():
     def exact(p, q):
         return sum(
             log(2 / t * q / p * exp(-(p + q) * t) * mpmath.besseli(2, 2 * t * mpmath.sqrt(p * q)))
-            for t in map(mpf, (0.1, 3, 40))
+            + log(1e-9)
+            for t in np.array([0.1, 3, 40]) - mpf(1e-9) / 2
         )
 
     polymer = ms.Polymer(growth=1, hydrolysis=1.3)
-    check(polymer, ms.Lifetimes([0.1, 3, 40]), exact, ["growth", "hydrolysis"])
+    check(polymer, ms.Lifetimes([0.1, 3, 40], resolution=1e-9), exact, ["growth", "hydrolysis"])
+
+
+def test_a_target_far_from_the_start():
+    times = (150, 210)
+    check(
+        model(({"x": 1}, "k"), until="x == 200", k=1.1),
+        ms.Lifetimes(times),
+        lambda k: sum(log(k * (k * t) ** 199 / factorial(199)) - k * t for t in times),
+    )
 
 
 def test_a_threshold_has_no_gradient():

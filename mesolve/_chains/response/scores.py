@@ -48,13 +48,15 @@ class Timed:
         course, value, least, readings = self._run(graph, jumps, readout, measure, work)
         return Score(value, course.spent, least, lambda: course.slopes(readings)[0])
 
-    def passage(self, graph: Graph, jumps: Jumps, measure: Measure, work: float) -> Score:
+    def passage(self, graph: Graph, jumps: Jumps, measure: Measure, work: float) -> Score | None:
         """The density is read as a share of the fastest rate, which bounds what a leak can add."""
         size, timed = len(graph), slice(jumps.timed)
         arriving = 1.0 * (np.arange(len(graph.lasting)) == size + 1)
         _pull(jumps, arriving)
         sources, arriving = jumps.sources[timed], arriving[jumps.ends[timed]]
         rates = np.bincount(sources, jumps.values[timed] * arriving, size)
+        if len(graph.frontier) and not rates.any():  # the target is further out
+            return None
         scale = _fastest(jumps)
         last, waiting = np.flatnonzero(rates), np.flatnonzero(graph.lasting[: size + 1])
         states = np.concatenate([last, [size + 1], waiting]).astype(np.uint32)

@@ -268,11 +268,11 @@ def _mix(
             high = int(mean + depth / 3 + math.sqrt(depth * (depth / 9 + 2 * mean))) + 1
             weights[mode] = total = weight = one
             for k in range(mode + 1, high):
-                weight = _flushed(_times(weight, _number(mean / k, wide), wide), 1e-290, wide)
+                weight = _times(weight, _number(mean / k, wide), wide)
                 weights[k], total = weight, _fused(weight, one, total, wide)
             weight = one
             for k in range(mode, low, -1):
-                weight = _flushed(_times(weight, _number(k / mean, wide), wide), 1e-290, wide)
+                weight = _times(weight, _number(k / mean, wide), wide)
                 weights[k - 1], total = weight, _fused(weight, one, total, wide)
         row, part = table[columns[i], low:high], weights[low:high]
         if back:
