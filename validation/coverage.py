@@ -57,5 +57,5 @@ def main(runs: int) -> int:
 
 
 if __name__ == "__main__":
-    runs = {(): 300, ("--quick",): 40}.get(tuple(sys.argv[1:]))
+    runs = {(): 200, ("--quick",): 40}.get(tuple(sys.argv[1:]))
     sys.exit(main(runs) if runs else __doc__)

@@ -87,12 +87,13 @@ def read_data(
     table = read_table(path, names[0] if names else None, **reading)
     flags, _, meaning = (layout.censored or "").partition("=")
     conditions = {name: table.find(column or name) for name, column in layout.conditions.items()}
-    others = [flags, *filter(_is_column, (layout.time, layout.entered))]
-    beside = [*conditions.values(), *(table.find(name) for name in others if name)]
+    others = (table.find(n) for n in (layout.time, layout.entered) if n and _is_column(n))
+    needed = [*conditions.values(), *others]
+    beside = [*needed, table.find(flags)] if flags else needed
     selection, found = Selection(table, where or {}, beside, skip_missing), []
-    for columns, heading in _measured(selection, layout):
+    for columns, heading in _measured(selection, layout, variables):
         _warn_of_mistakes(selection, layout, columns, variables)
-        rows = selection.rows(columns)
+        rows = selection.rows(columns, needed)
         keys = {name: np.array(table.numbers(i, rows)) for name, i in conditions.items()}
         times = _for_each(table, layout.time or "inf", rows)
         if layout.wide == "time":
@@ -132,7 +133,9 @@ def read_data(
     return [data for _, data in sorted(found, key=lambda pair: pair[0])]
 
 
-def _measured(selection: Selection, layout: Layout) -> Iterator[tuple[list[int], float]]:
+def _measured(
+    selection: Selection, layout: Layout, variables: Sequence[str]
+) -> Iterator[tuple[list[int], float]]:
     """The columns that are read together, and the number in their heading if the table is wide."""
     table = selection.table
     if layout.wide:
@@ -153,9 +156,9 @@ def _measured(selection: Selection, layout: Layout) -> Iterator[tuple[list[int],
         yield [selection.column(next(iter(layout.columns), None))], math.nan
     else:
         names = [column or name for name, column in layout.counts.items()]
-        alone = len(names) == 1 and not any(layout.counts.values())
-        if alone and folded(names[0]) not in map(folded, table.names):
-            yield [selection.column(None)], math.nan
+        alone = len(names) == len(selection.measured) == 1 and not any(layout.counts.values())
+        if alone and {*map(folded, (*names, *variables))}.isdisjoint(map(folded, table.names)):
+            yield selection.measured, math.nan
         else:
             yield list(map(table.find, names)), math.nan
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -91,15 +91,17 @@ class Selection:
         """Without a name, the only one that holds measurements."""
         return _only(self.table, self.measured) if name is None else self.table.find(name)
 
-    def rows(self, columns: list[int]) -> list[Row]:
-        """Down to the end of these columns."""
+    def rows(self, columns: list[int], needed: Sequence[int] = ()) -> list[Row]:
+        """Down to the end of these columns. A row is also missing if a ``needed`` cell is."""
         table, rows = self.table, self.table.where(self._wanted)
         # Under the end of a short column, only the longer columns go on.
         longer = [] if self._wanted else [i for i in self.measured if i not in columns]
         while rows and _is_padding(rows[-1], longer, columns + self._beside):
             rows.pop()
         if self._skip_missing:
-            rows = [row for row in rows if not any(is_missing(row.cell(i)) for i in columns)]
+            rows = [
+                row for row in rows if not any(is_missing(row.cell(i)) for i in (*columns, *needed))
+            ]
         if not rows:
             raise ModelError(f"{table.source} has no values in {table.label(columns[0])!r}")
         return rows

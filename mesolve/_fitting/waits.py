@@ -99,7 +99,7 @@ class Waits(Part):
         return Kept(essential(process, target), names, self.budget, target)
 
     def _solve(self, kept: Kept, own: Values, work: float) -> tuple[float, Slopes]:
-        work = min(work, _SHORTCUT if self._shortcut else _MOST)
+        work = min(self.budget.max_work, _SHORTCUT if self._shortcut else _MOST)
         score = partial(self._timed.passage, measure=self.measure, work=work)
         return kept.solve(own, work / _STATE, score)
 

@@ -33,6 +33,7 @@ LATE = 1 - math.exp(-2)
         ("a,b\n3,9\n5,\n", "--counts x=b --time 2", 9 / LATE),
         ("dose;n\n0,5;3\n2;5\n0,5;1\n", "--counts x --condition dose", 3),
         ("t,c,n\n2,1,3\ninf,2,5\n", "--counts x --time t --condition dose=c", 8 / (LATE + 2)),
+        ("dose,x\n2,3\n,9\n", "--counts x --condition dose --skip-missing", 1.5),
         ("0.5 uM,2 uM\n3,5\n1,\n", "--counts x --wide dose", 3),
         (
             "0.5 uM,2 uM,3 uM\n3,5,4\n1,,2\n",
@@ -62,6 +63,7 @@ def test_layouts(table, flags, k):
             "--until x==1 --entered seen",
             "line 3: '2' in 'time' is not after",
         ),
+        ("y\n3\n", "--counts x", "unknown column 'x'"),
         ("n\n3\n0\n", "", "--counts"),
         ("500 nM,2 uM\n3,5\n", "--counts x --wide dose", "one unit"),
         ("wild,mutant\n3,5\n", "--counts x --wide dose", "one clear number"),
