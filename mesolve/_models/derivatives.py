@@ -41,7 +41,7 @@ def generator_slope(process: Process, name: str, target: Expression | None = Non
             *(d.high for d in jump.draws if d.high),
             *(d.low for d in jump.draws),
         ]
-    if any(name in count.names for count in counts):
+    if name in ZERO.names.union(*(c.names for c in counts), *(j.counted for j in process.jumps)):
         raise NoDerivative("sets a count, which is a whole number")
     for jump in process.jumps:
         bound = jump.bind(values)

@@ -27,6 +27,7 @@ class Jump:
     label: str  # names the jump in messages
     sizes: tuple[Expression, ...] = ()
     draws: tuple[Draw, ...] = ()
+    counted: frozenset[str] = frozenset()  # the parameters that ``change`` was worked out from
 
     def bind(self, values: Mapping[str, float | Expression]) -> "Jump":
         sizes = tuple(size.bind(values) for size in self.sizes)

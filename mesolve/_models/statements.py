@@ -99,18 +99,19 @@ def jump_of(
         draw = parse_draw(name, text, names, f"the draw {name} of {what}")
         _require_timeless(draw, f"the draw {name} of {what}")
         names, draws = [*names, name], [*draws, draw]
-    steps, sizes = [0] * len(variables), [ZERO] * len(variables)
+    steps, sizes, counted = [0] * len(variables), [ZERO] * len(variables), ZERO.names
     for i, name in enumerate(variables):
         step, about = change.get(name, 0), f"the change of {name} in {what}"
         size = _require_timeless(parse(step, names, about), about)
         if size.names <= parameters.keys() and is_whole(size).evaluate(parameters):
-            steps[i] = round(float(size.evaluate(parameters)))
+            steps[i], counted = round(float(size.evaluate(parameters))), counted | size.names
         else:
             sizes[i] = size
     read = ZERO.names.union(*(size.names for size in sizes), *(draw.names for draw in draws))
     for name in (draw.name for draw in draws if draw.name not in read):
         raise ModelError(f"no change of {what} uses its draw {name!r}")
-    return Jump(tuple(steps), rate, label, tuple(sizes) * (set(sizes) != {ZERO}), tuple(draws))
+    varying = tuple(sizes) * (set(sizes) != {ZERO})
+    return Jump(tuple(steps), rate, label, varying, tuple(draws), counted)
 
 
 def events_of(

@@ -52,7 +52,7 @@ def accumulate(
     --------
     >>> polymer = ms.Polymer(growth=1, hydrolysis=1.1)
     >>> ms.accumulate(polymer, "growth", [10, float("inf")]).round(6)
-    array([ 5.096093, 20.      ])
+    array([ 4.819972, 20.      ])
     """
     from mesolve._chains.passage.reduction import restricted, upstream
     from mesolve._chains.passage.totals import per_life, varying_total

@@ -36,7 +36,8 @@ def test_quantities_and_their_derivatives():
 
 def test_accumulate():
     report = facts(
-        f"accumulate {KINESIN} --quantity bound --quantity=-1 --times 0,inf --out t.csv --plot t.png"
+        f"accumulate {KINESIN} --quantity bound --quantity=-1 --times 0,inf"
+        " --out t.csv --plot t.png"
     )
     assert_allclose(report["table"]["total_bound"], [0, 1], rtol=1e-9, atol=0)
     assert_allclose(float(rows("t.csv")[1]["total_-1"]), -1 - 211 / 2000, rtol=1e-9, atol=0)

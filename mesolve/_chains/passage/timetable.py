@@ -18,7 +18,6 @@ from mesolve._support.arrays import Floats
 
 _DEGREE = 20
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 _POINTS, _WEIGHTS = legendre.leggauss(_DEGREE)
 _STEP = 1e6  # updates that a step costs in Python
 
@@ -76,7 +75,9 @@ class Timetable:
             self._ledger.expect(0.0)
             found = [march.to(time, events=False) for time in times.tolist()]
             arrived = np.exp([-math.inf, *(now.log_arrived for now in found)])
-            series = _TO_SERIES @ arrived
+            # Late and short, a stretch has its nodes only roughly where they were meant to be.
+            nodes = 2 * np.append(0.0, times - first.time) / (end - first.time) - 1
+            series = np.linalg.lstsq(chebyshev.chebvander(nodes, _DEGREE), arrived)[0]
             misfit = float(np.abs(series[-3:]).sum())
             noise = 10 * found[-1].doubt + 1e-14 * arrived[-1]
             if misfit <= max(allowed, noise) or end - first.time < 1e-13 * end:

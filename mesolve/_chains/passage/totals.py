@@ -99,7 +99,7 @@ def per_life(shares: Distribution, quantity: Expression, lifetime: float, budget
     """From the share of its life that a process spends in each state."""
     mean = shares._law.mean(quantity)
     size = sum(shares._law.mean(part) for part in signed_parts(quantity) if part != ZERO)
-    error = (MOMENT * budget.tol if shares.error else 0.0) * size * lifetime
+    error = ((MOMENT / 2 + 1) * budget.tol if shares.error else 0.0) * size * lifetime
     return Total(mean * lifetime, error, size * lifetime, shares.method, shares.certified)
 
 
