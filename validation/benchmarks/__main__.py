@@ -14,6 +14,7 @@ TOPICS = {
     "polymer": "The polymer",
     "general": "Any model",
     "sizes": "Jumps of random size",
+    "questions": "Derivatives and final states",
     "networks": "Standard networks",
     "pool": "Two sites",
     "sampling": "Sampling",
