@@ -230,7 +230,7 @@ class Projection(Table):
         if law.missing > 1 and not self.ladder.confirms(law):
             raise AccuracyError(
                 "moments are over survivors, and these are too few to be resolved at this time; "
-                "ask for an earlier time, or for the quasi-stationary law"
+                "ask for an earlier time, or for the quasi-stationary distribution"
             )
         return value
 

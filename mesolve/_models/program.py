@@ -17,7 +17,7 @@ from mesolve._models.expression import Expression
 from mesolve._support.arrays import Floats, Ints
 
 _NAMES = "* + - / ** // % min max < <= > >= == != and or neg not abs exp log sqrt sin cos"
-_CODES = {op: code for code, op in enumerate(_NAMES.split())}
+CODES = {op: code for code, op in enumerate(_NAMES.split())}
 _TIMES, _PLUS, _MINUS, _OVER, _POWER, _FLOOR, _MOD, _MIN, _MAX = range(9)
 _LESS, _AT_MOST, _MORE, _AT_LEAST, _EQUAL, _UNEQUAL, _AND, _OR = range(9, 17)
 _NEG, _NOT, _ABS, _EXP, _LOG, _SQRT, _SIN, _COS = range(17, 25)
@@ -69,7 +69,7 @@ def sections(groups: tuple[tuple[Expression, ...], ...], variables: tuple[str, .
         if node.op == "name":
             return variables.index(node.name)
         args = [register(arg) for arg in node.args]
-        rows.append((_CODES[node.op], args[0], args[-1]))
+        rows.append((CODES[node.op], args[0], args[-1]))
         return -len(rows)
 
     listed, starts = list[int](), [(0, 0)]

@@ -1,4 +1,4 @@
-"""The law of the state over time."""
+"""The distribution of the state over time."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, overload

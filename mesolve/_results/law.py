@@ -42,7 +42,7 @@ class Law(ABC):
         """The weights of one variable, indexed by its value."""
         states, weights = self.joint()
         values = states[:, self.variables.index(name)]
-        instead = "its mean and the joint law can be had"
+        instead = "its mean and the joint distribution can be had"
         self.budget.check_memory(8.0 * values.max(initial=0), f"the marginal of {name}", instead)
         return np.bincount(values, weights, minlength=1).astype(np.float64, copy=False)
 
@@ -122,6 +122,6 @@ def survivors(weights: Floats) -> float:
     if not total > 0:
         raise AccuracyError(
             "moments are over survivors, and none can be resolved at this time; ask for an "
-            "earlier time, or for the quasi-stationary law"
+            "earlier time, or for the quasi-stationary distribution"
         )
     return total

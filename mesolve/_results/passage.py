@@ -271,8 +271,11 @@ class PassageTime(Result):
         return (result if curve == "pdf" else np.minimum(result, 0.0))[()]
 
     def __repr__(self) -> str:
-        if self._law.never > 0:
-            return self._repr(f"arrives with probability {self.probability:.6g}")
+        try:
+            if self._law.never > 0:
+                return self._repr(f"arrives with probability {self.probability:.6g}")
+        except MesolveError as error:
+            return f"<PassageTime: only its curves can be had, since {error}>"
         try:
             return self._repr(f"mean {self.mean():.6g}, std {self.std():.6g}")
         except MesolveError:

@@ -13,9 +13,9 @@ from numba.extending import intrinsic
 
 from mesolve._linalg.jit import Function, inline, kernel
 from mesolve._models.cascade import as_count
-from mesolve._models.program import operate
+from mesolve._models.program import CODES, operate
 from mesolve.gillespie._random import drawn
-from mesolve.gillespie._ranges import CODES, RULES, point
+from mesolve.gillespie._ranges import RULES, point
 
 # What a source may call.
 _PARTS = {"operate": operate, "as_count": as_count, "drawn": drawn, "point": point}

@@ -11,9 +11,8 @@ import numpy as np
 
 from mesolve._linalg.jit import inline
 from mesolve._models.expression import COMPARISONS
-from mesolve._models.program import _CODES, operate
+from mesolve._models.program import CODES, operate
 
-CODES = _CODES  # the source of a kernel names each rule by its operation's code
 Range = tuple[float, float, bool]  # the least and greatest values, and whether NaN is possible too
 
 _TIMES, _FLOOR, _EQUAL, _EXP, _SIN = (CODES[op] for op in ("*", "//", "==", "exp", "sin"))

@@ -18,9 +18,8 @@ from mesolve._models.expression import TIME, ZERO, Expression
 from mesolve._models.faults import fault
 from mesolve._models.intervals import certain, possible
 from mesolve._models.process import Process
-from mesolve._models.program import compiled
+from mesolve._models.program import CODES, compiled
 from mesolve._support.arrays import Floats, Ints
-from mesolve.gillespie._ranges import CODES
 from mesolve.gillespie._thinning import LATEST
 
 

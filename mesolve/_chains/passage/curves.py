@@ -222,7 +222,7 @@ class Curves:
         while not (found := self._long_step(last.before.weights)):
             if self._ledger.reach * self.rate < 1:
                 raise AccuracyError(
-                    f"the passage law of this stiff chain cannot be had to tol="
+                    f"the passage time of this stiff chain cannot be had to tol="
                     f"{self._ledger.budget.tol:g} beyond t = {last.origin:.3g}; raise tol"
                 )
         self._step, series = found

@@ -24,10 +24,18 @@ _DEEPEST = -650.0  # the log of the least loss that a run can aim at
 
 
 class Readings:
+    """They are shares of ``unit``: of all, or of those that arrive."""
+
     def __init__(
-        self, process: Process, target: Expression, first: Snapshot, budget: Budget
+        self,
+        process: Process,
+        target: Expression,
+        first: Snapshot,
+        budget: Budget,
+        unit: float = 1.0,
     ) -> None:
         self._process, self._target, self._first, self._budget = process, target, first, budget
+        self._unit = unit
         self.error, self.methods, self._borders = 0.0, dict[str, None](), True
 
     def at(self, curve: Curve, times: Floats, relative: bool) -> Floats:
@@ -44,14 +52,14 @@ class Readings:
             if relative:
                 raise AccuracyError(f"log{curve} {what}; {curve} itself can be had")
             warn_unproven(f"{curve} {what}; it is right to tol")
-        return values
+        return values - math.log(self._unit)
 
     def _run(self, curve: Curve, times: Floats, level: float) -> tuple[Floats, Floats, Floats]:
         """The logs of the values, and of their relative errors from the window and the steps."""
-        ledger = Ledger(self._budget, "the passage law at this time")
+        ledger = Ledger(self._budget, "the passage to this time")
         if level < math.log(self._budget.aim()):
             ledger.cheap = FOR_TAILS
-        loss, rows = math.exp(level), []
+        loss, rows = math.exp(level) * self._unit, []
         march = March(self._process, self._first, float(times[-1]), ledger, loss, self._target)
         with one_blas_thread(), np.errstate(divide="ignore", invalid="ignore"):
             for time in times.tolist():
@@ -67,7 +75,8 @@ class Readings:
                     lost += top if self._borders or now.log_lost == -np.inf else 0.0
                     noise = np.log(now.error * noisy) + now.log_alive + top
                 rows.append([value, lost - value, noise - value])
-                error = math.exp(now.log_lost) + now.error * math.exp(now.log_alive) + now.doubt
+                error = (math.exp(now.log_lost) + now.doubt) / self._unit
+                error += now.error * math.exp(now.log_alive)
                 self.error = max(self.error, error)
         self.methods |= ledger.methods
         if self.error > self._budget.tol:

@@ -25,7 +25,7 @@ class Stages:
 
     def __init__(self, truncation: Truncation) -> None:
         self.truncation, self.wells = truncation, Wells(truncation)
-        self.ledger = Ledger(truncation.space.budget, "the passage law at this time")
+        self.ledger = Ledger(truncation.space.budget, "the passage to this time")
         self._stage: Stage | None = None
         self._prepared = self._exact = self.given = False
 

@@ -30,9 +30,10 @@ from mesolve._results.result import Accuracy
 from mesolve._results.start import Start
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import MOMENT, Budget
-from mesolve._support.errors import AccuracyError, warn_unproven
+from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
 
 _GONE = -690.0  # the log of a share of survivors that floats cannot tell from none
+_RAREST = 1e-70  # a probability of arrival, below which no finer table is made
 _DOUBLINGS = 200  # of the time, after which what has not converged is given up
 
 
@@ -44,6 +45,10 @@ class _Rest:
     share: float = 0.0  # who take the passage ``law`` from then on
     law: PassageLaw | None = None
     final: bool = True  # or else some are left, who are too few to matter so far
+
+    @property
+    def arriving(self) -> float:
+        return self.share * self.law.probability if self.law else 0.0
 
 
 class Varying(PassageLaw):
@@ -59,13 +64,13 @@ class Varying(PassageLaw):
         self._first, self.scale = first, first_scale(process, states)
         self._readings = Readings(process, self._target, first, budget)
         self._given = self._warned = False
-        self._ledger = Ledger(budget, "the passage law over all time")
+        self._ledger = Ledger(budget, "following the passage to its end")
         self._table, self._rest = self._new_table(1.0), _Rest(0.0, final=False)
 
     @property
     def accuracy(self) -> Accuracy:  # type: ignore[override]
         rest, own = self._fate, self._readings
-        error = max(own.error, self._table.total_error) + self._start.relative_error
+        error = max(own.error * self._unit, self._table.total_error) + self._start.relative_error
         error += rest.share * rest.law.accuracy.error if rest.law else 0.0
         methods = ", ".join(["sparse", *(self._ledger.methods | own.methods)])
         return Accuracy(methods, error / self._unit, False)
@@ -80,19 +85,17 @@ class Varying(PassageLaw):
 
     def given_arrival(self) -> PassageLaw:
         new = copy.copy(self)
-        new._given, new._readings = True, copy.copy(self._readings)
+        new._given = True
+        new._readings = Readings(self._process, self._target, self._first, self._budget, new._unit)
         return new
 
     def arrivals(self, whole: Process) -> VaryingArrivals:
-        rest, time = self._fate, self._table.now.time
-        share = rest.share * rest.law.probability if rest.law else 0.0
-        return VaryingArrivals(
-            whole, self._target, self._start, time, (self._arrival, share), self._budget
-        )
+        chances, time = (self._arrival, self._fate.arriving), self._table.now.time
+        return VaryingArrivals(whole, self._target, self._start, time, chances, self._budget)
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
         if not (self._given and curve == "sf" and self._fate.never):
-            return self._readings.at(curve, times, relative) - math.log(self._unit)
+            return self._readings.at(curve, times, relative)
         values = self.log_curve_above(curve, times, _GONE)
         if relative and np.any(
             values < math.log(self.accuracy.error / (MOMENT * self._budget.tol))
@@ -103,7 +106,7 @@ class Varying(PassageLaw):
     def log_curve_above(self, curve: Curve, times: Floats, floor: float) -> Floats:
         rest, table = self._fate, self._table
         before, later = table.split(times)
-        if rest.law and (share := rest.share * rest.law.probability):
+        if share := rest.arriving:
             beyond, law = times >= table.now.time, self._later
             later[~beyond] += share
             for values, own in ((before, "cdf"), (later, "sf")):
@@ -123,7 +126,7 @@ class Varying(PassageLaw):
         rest = self._followed(order)
         times, masses = self._table.masses()
         total, shift = float(masses @ (times - centre) ** order), self._table.now.time - centre
-        if rest.law and (share := rest.share * rest.law.probability):
+        if share := rest.arriving:
             moments = [1.0, *(self._later.moment(n) for n in range(1, order + 1))]
             if math.isinf(moments[-1]):
                 return math.inf
@@ -140,8 +143,7 @@ class Varying(PassageLaw):
 
     @property
     def _arrival(self) -> float:
-        rest = self._fate
-        return self._table.arrived + (rest.share * rest.law.probability if rest.law else 0.0)
+        return self._fate.arriving + self._table.arrived
 
     @cached_property
     def _later(self) -> PassageLaw:
@@ -151,16 +153,20 @@ class Varying(PassageLaw):
 
     @property
     def _fate(self) -> _Rest:
-        """Rare arrival is known to be rare only after a first table, and takes a second."""
+        """Rare arrival is known to be rare only after a first table, and takes a finer one."""
         if not self._rest.final and not self._table.now.time:
             self._followed(0)
-            arrived = self._table.arrived
-            if (
-                0 < arrived < 0.1 * self._table.expected
-                and self._table.total_error > arrived * self._budget.aim()
-            ):
-                self._table, self._rest = self._new_table(arrived), _Rest(0.0, final=False)
-                self._followed(0)
+            while (table := self._table).arrived < table.expected / 10 and table.expected > _RAREST:
+                if table.total_error <= self._budget.aim() * table.arrived:
+                    break
+                known = table, self._rest
+                self._table = self._new_table(table.arrived or table.expected * 1e-30)
+                self._rest = _Rest(0.0, final=False)
+                try:
+                    self._followed(0)
+                except TooLargeError:  # the probability is still right to tol
+                    self._table, self._rest = known
+                    break
         return self._rest
 
     def _new_table(self, expected: float) -> Timetable:

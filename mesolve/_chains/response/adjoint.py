@@ -43,7 +43,6 @@ class Adjoint:
         space, chain = truncation.space, truncation.chain
         self._truncation, self._ids, self._visited = truncation, chain.ids, visited
         self._names, self.reasons = names, dict[str, str]()
-        self._values, self._errors = np.zeros((2, len(names)))
         self._lost = 0.0  # the share of any parameter's flows that leaves the truncation
         process, slopes = space.process.bound(), dict[Jump, dict[int, Floats]]()
         columns = process.columns(chain.states.astype(float))
@@ -84,7 +83,7 @@ class Adjoint:
         That is seen to for the parameters ``among`` these, or for all.
         """
         truncation, space = self._truncation, self._truncation.space
-        allowed, most = DERIVATIVE * space.budget.tol / 1e4, max(4 * len(self._ids), 10 * SMALL)
+        allowed, most = space.budget.tol, max(4 * len(self._ids), 10 * SMALL)
         novel = {name: flows for name, flows in self._novel().items() if flows.sum() > allowed}
         novel = {name: flows for name, flows in novel.items() if among is None or name in among}
         while True:

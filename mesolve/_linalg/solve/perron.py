@@ -23,7 +23,7 @@ _ITERATIONS = 2000
 _POLE = 2**20  # the power of 2 that stands for a division by zero
 # Each jump ends the chain with this probability, so that no pivot is zero.
 _FLOOR = 1e-250
-_WHAT = "the quasi-stationary law"
+_WHAT = "the quasi-stationary distribution"
 
 
 def slowest_mode(rates: sparse.csr_array, exit: Floats, start: int, budget: Budget) -> Floats:
