@@ -8,8 +8,8 @@ import numpy as np
 from mesolve._chains.space.outcomes import completed
 from mesolve._chains.space.states import StateSpace
 from mesolve._chains.space.store import ARRIVED
-from mesolve._chains.transient.driven import ever
 from mesolve._chains.transient.march import ADDING, FOR_TAILS, March
+from mesolve._chains.transient.separation import ever
 from mesolve._chains.transient.window import Snapshot
 from mesolve._linalg.blas import one_blas_thread
 from mesolve._linalg.expm.ledger import Ledger

@@ -19,6 +19,9 @@ from mesolve._support.arrays import Floats
 _DEGREE = 20
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
 _POINTS, _WEIGHTS = legendre.leggauss(_DEGREE)
+_TO_MASSES = (
+    _WEIGHTS[:, None] * chebyshev.chebval(_POINTS, chebyshev.chebder(np.eye(_DEGREE + 1))).T
+)
 _STEP = 1e6  # updates that a step costs in Python
 
 
@@ -48,11 +51,13 @@ class Timetable:
         self._aim, self.expected, self._misfit = ledger.budget.aim(), expected, 0.0
         self._stretches: list[_Stretch] = []
         self._march: March | None = None
+        # A sum over these times and masses integrates a polynomial over the arrivals.
+        self.times, self.masses = np.zeros(1), np.array([self.atom])
         self._length = self.horizon = scale  # the horizon doubles whenever it is reached
 
     @property
     def arrived(self) -> float:
-        return self.atom + math.fsum(s.within + s.atom for s in self._stretches)
+        return float(self.masses.sum())
 
     def extend(self) -> None:
         """By one stretch."""
@@ -60,7 +65,9 @@ class Timetable:
         if first.time >= self.horizon:
             self.horizon, self._march = 2 * self.horizon, None
         alive = math.exp(first.log_alive)
-        allowed = self._aim / 3 * min(self.expected, math.sqrt(alive))
+        allowed = (
+            self._aim / 3 * min(self.expected, alive**0.25)
+        )  # late times weigh more in moments
         while True:
             loss = self._aim * self.expected / 30
             march = self._march or March(
@@ -89,6 +96,7 @@ class Timetable:
         self._march, self.now = march, march.to(end)
         atom = max(math.exp(self.now.log_arrived) - arrived[-1], 0.0)
         self._stretches.append(_Stretch(first.time, end, series, float(arrived[-1]), atom))
+        self._add_masses(self._stretches[-1])
         self._misfit = max(self._misfit, misfit)
         self.error += self.now.error * math.exp(self.now.log_alive) * self.expected + self.now.doubt
 
@@ -110,11 +118,7 @@ class Timetable:
             later[here] -= part
         return before, later.clip(0)
 
-    def masses(self) -> tuple[Floats, Floats]:
-        """Times and weights, whose sums integrate a polynomial over the arrivals."""
-        times, masses = [np.zeros(1)], [np.array([self.atom])]
-        for own in self._stretches:
-            times.append(np.append(own.begin + (own.end - own.begin) * (_POINTS + 1) / 2, own.end))
-            slopes = chebyshev.chebval(_POINTS, chebyshev.chebder(own.series))
-            masses.append(np.append(slopes * _WEIGHTS, own.atom))
-        return np.concatenate(times), np.concatenate(masses)
+    def _add_masses(self, own: _Stretch) -> None:
+        times = own.begin + (own.end - own.begin) * (_POINTS + 1) / 2
+        self.times = np.concatenate([self.times, times, [own.end]])
+        self.masses = np.concatenate([self.masses, _TO_MASSES @ own.series, [own.atom]])

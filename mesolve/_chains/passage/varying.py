@@ -124,7 +124,7 @@ class Varying(PassageLaw):
 
     def _about(self, centre: float, order: int) -> float:
         rest = self._followed(order)
-        times, masses = self._table.masses()
+        times, masses = self._table.times, self._table.masses
         total, shift = float(masses @ (times - centre) ** order), self._table.now.time - centre
         if share := rest.arriving:
             moments = [1.0, *(self._later.moment(n) for n in range(1, order + 1))]
@@ -211,10 +211,10 @@ class Varying(PassageLaw):
             never + alive * now.weights[~hopeful].sum(),
             alive * now.weights[hopeful].sum(),
         )
-        times, masses = table.masses()
+        times, masses = table.times, table.masses
         size = float(masses @ (times / now.time) ** order)
         endless, judged = math.isinf(self._settling), self._rest.never if order else never
-        if alive <= aim / 100 * size:
+        if alive <= aim / 10 * size:
             steady = lasting(process, now.states, now.weights, now.time) and not self._events_end
             if steady or not alive:
                 return _Rest(judged, final=not alive)
@@ -236,7 +236,7 @@ class Varying(PassageLaw):
     def _stalled(self, order: int, alive: float) -> bool:
         """Whether arrivals have all but ceased: beside those who are alive, or else beside all."""
         time = self._table.now.time
-        times, masses = self._table.masses()
+        times, masses = self._table.times, self._table.masses
         parts = masses * (times / time) ** order
         late = [
             parts[(time / 2 ** (n + 1) < times) & (times <= time / 2**n)].sum() for n in range(3)

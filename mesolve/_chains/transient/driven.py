@@ -6,7 +6,7 @@ then a sum of fixed matrices with scalar factors, and a step only samples the fa
 
 import math
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -16,21 +16,20 @@ from scipy import sparse
 from mesolve._chains.space.chain import Chain
 from mesolve._chains.space.store import ARRIVED, ENDED
 from mesolve._chains.transient.schedule import NODES, smooth_pieces, switch_times
+from mesolve._chains.transient.separation import split
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.poisson import ticks
 from mesolve._linalg.expm.varying import SUBSTEPS, Expansion, Generator, extrapolated
 from mesolve._linalg.solve.plan import BYTES, Levels, Plan
 from mesolve._linalg.vanishing import PACE
-from mesolve._models.expression import ONE, TIME, Expression, call
+from mesolve._models.expression import ONE, TIME
 from mesolve._models.faults import fault
 from mesolve._models.intervals import bounds
 from mesolve._models.process import FASTEST
 from mesolve._support.arrays import Bools, Floats
 
 EXPLICIT, IMPLICIT = "uniformization in Taylor series", "extrapolated implicit Euler steps"
-Term = tuple[Expression, Expression]  # a function of the time, and one of the state
 
-_TERMS = 8  # in one rate; more are not worth splitting
 _CHANGE = 4.0  # expected jumps by which a step's rates may stray from their first values
 _TICKS = 40  # in a step at the least, so that its series has room for those of the rates
 _OVERHEAD = 1e5  # updates that a step is worth before it has done anything
@@ -42,37 +41,6 @@ _TO_POWERS = np.transpose(
         for n in range(NODES)
     ]
 )
-
-
-def ever(node: Expression) -> Expression:
-    """Zero only in states where the node is zero at all times."""
-    if TIME not in node.names:
-        return node
-    if node.op in ("/", "neg", "abs", "sqrt"):
-        return ever(node.args[0])
-    joins = {"*": "and", "and": "and", "+": "or", "-": "or", "or": "or", "min": "or", "max": "or"}
-    return call(joins[node.op], *map(ever, node.args)) if node.op in joins else ONE
-
-
-@lru_cache(maxsize=1024)
-def split(node: Expression) -> tuple[Term, ...] | None:
-    """The node as a sum of products, if it is one."""
-    if TIME not in node.names or node.names == {TIME}:
-        return ((node, ONE),) if TIME in node.names else ((ONE, node),)
-    if node.op not in ("+", "-", "neg", "*", "/"):
-        return None
-    if not (first := split(node.args[0])) or not (second := split(node.args[-1])):
-        return None
-    if node.op in ("+", "-", "neg"):
-        signed = second if node.op == "+" else tuple((f, call("neg", g)) for f, g in second)
-        return signed if node.op == "neg" else first + signed
-    if len(first) * len(second) > _TERMS or (node.op == "/" and len(second) > 1):
-        return None
-
-    def joined(a: Expression, b: Expression) -> Expression:
-        return a if b == ONE else b if a == ONE and node.op == "*" else call(node.op, a, b)
-
-    return tuple((joined(f, h), joined(g, k)) for f, g in first for h, k in second)
 
 
 class Driven:
@@ -101,8 +69,7 @@ class Driven:
 
     def advance(self, weights: Floats, begin: float, end: float, loss: float) -> Outcome:
         outcome = Outcome.of(weights, np.zeros(self._count))
-        self._emphasis = self._emphasized(begin, end)
-        self._ledger.proven = False
+        self._ledger.proven, self._emphasis = False, self._emphasized(begin, end)
         for time, stop in pairwise(self._pieces(begin, end).tolist()):
             while time < stop and outcome.log_alive > -math.inf:
                 step, span = self._step(outcome.weights, time, stop - time, loss / (end - begin))

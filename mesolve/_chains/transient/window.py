@@ -14,8 +14,9 @@ from mesolve._chains.space.chain import Chain
 from mesolve._chains.space.states import NONE, StateSpace
 from mesolve._chains.space.store import Ids
 from mesolve._chains.space.truncation import Truncation
-from mesolve._chains.transient.driven import Driven, ever
+from mesolve._chains.transient.driven import Driven
 from mesolve._chains.transient.forecast import require_reach
+from mesolve._chains.transient.separation import ever
 from mesolve._linalg.expm import squaring
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.propagator import Propagator
