@@ -18,7 +18,7 @@ from mesolve._chains.space.rows import lexicographic
 from mesolve._linalg.blas import one_blas_thread
 from mesolve._models.draws import LARGEST
 from mesolve._models.expression import COMPARISONS, Expression
-from mesolve._models.intervals import bounds
+from mesolve._models.intervals import magnitude
 from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Table, survivors
@@ -65,7 +65,7 @@ class Tail:
             )
         high = np.minimum(np.floor(self.lower + reach), np.minimum(self.upper, LARGEST))
         box = {name: (self.lower[i], high[:, i]) for i, name in enumerate(variables)}
-        sizes = np.broadcast_to(np.maximum(*map(np.abs, bounds(quantity, box))), len(high))
+        sizes = np.broadcast_to(magnitude(quantity, box), len(high))
         if not np.isfinite(sizes).all():
             return math.inf
         rises = np.diff(np.maximum.accumulate(sizes), prepend=0)

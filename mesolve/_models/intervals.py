@@ -17,6 +17,8 @@ Interval = tuple[Floats, Floats]
 Box = Mapping[str, tuple[ArrayLike, ArrayLike]]
 _CONDITIONS = (*COMPARISONS, "and", "or", "not")
 _INEXACT = ("**", "exp", "log", "sin", "cos")
+_EPS = float(np.finfo(np.float64).eps)
+_CASES, _SINGLY = 4096, 8  # the boxes that one is cut into; the counts that each get their own
 
 
 def bounds(node: Expression, box: Box) -> Interval:
@@ -57,6 +59,59 @@ def possible(condition: Expression | None, box: Box) -> Bools:
 def certain(condition: Expression | None, box: Box) -> Bools:
     """Where a condition holds throughout, or a rate is never 0."""
     return np.asarray(condition is not None and _truth(bounds(condition, box))[0] > 0)
+
+
+def magnitude(node: Expression, box: Box) -> Floats:
+    """At least the size of the node on the whole numbers in each of a row of boxes.
+
+    A choice such as 2 * (s == 0) + 4 * (s == 1) is never 0, but only its cases show that. So where
+    there seems to be no bound, the lowest counts are taken singly, the narrowest variables first.
+    """
+    sizes = np.maximum(*map(np.abs, bounds(node, box)))
+    if np.isfinite(sizes).all():
+        return np.asarray(sizes)
+    widths = {name: np.max(np.subtract(*box[name][::-1])) for name in sorted(node.names)}
+    cut, shape = dict(box), list[int]()
+    for name in sorted(widths, key=widths.__getitem__):
+        count, (low, high) = int(min(widths[name], _SINGLY)) + 1, box[name]
+        if count > 1 and count * np.prod(shape) <= _CASES:
+            steps = np.arange(count).reshape(-1, 1, *[1] * len(shape))
+            first = np.minimum(np.add(low, steps), high)
+            cut[name] = first, np.where(steps == count - 1, high, first)
+            shape.append(count)
+    sizes = np.atleast_1d(np.maximum(*map(np.abs, bounds(node, cut))))
+    return np.asarray(sizes.reshape(-1, sizes.shape[-1]).max(axis=0))
+
+
+def meant(node: Expression, values: Mapping[str, Floats]) -> tuple[Floats, Floats]:
+    """The value that exact arithmetic would give, and how far rounding may have moved it.
+
+    What rounding cannot tell apart is taken to be equal: 0.3 - 0.1 == 0.2, and 0.3 % 0.1 is 0.
+    """
+    if not node.args:
+        value = node.evaluate(values)
+        return value, _EPS * np.abs(value)
+    with np.errstate(all="ignore"):
+        return _meant(node.op, *(meant(arg, values) for arg in node.args))
+
+
+def _meant(op: str, *args: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    value, exact = np.asarray(OPERATIONS[op](*(x for x, _ in args)), np.float64), np.zeros(())
+    if op in COMPARISONS:
+        return np.where(_meant("-", *args)[0] == 0, 1.0 * OPERATIONS[op](0, 0), value), exact
+    if op in _CONDITIONS:
+        return value, exact
+    ranges = [(x - error, x + error) for x, error in args]
+    low, high = _binary(op, *ranges) if len(args) == 2 else _unary(op, *ranges)
+    error = np.nan_to_num(np.maximum(high - value, value - low) + _EPS * np.abs(value), posinf=0)
+    if op in ("//", "%"):
+        ratio, doubt = _meant("/", *args)
+        whole = np.abs(ratio - np.rint(ratio)) <= doubt
+        if op == "//":
+            return np.where(whole, np.rint(ratio), value), exact
+        return np.where(whole, 0.0, value), np.where(whole, 0.0, doubt * np.abs(args[1][0]))
+    cancels = (np.abs(value) <= error) & (op in ("+", "-", "log", "sin", "cos"))
+    return np.where(cancels, 0.0, value), np.where(cancels, 0.0, error)
 
 
 def _truth(a: Interval) -> Interval:
@@ -114,7 +169,7 @@ def _corners(op: str, a: Interval, b: Interval | None = None) -> Interval:
     low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
     if op in _INEXACT:
         inexact = np.not_equal(*a) if b is None else np.not_equal(*a) | np.not_equal(*b)
-        slack = 4 * np.finfo(np.float64).eps * inexact
+        slack = 4 * _EPS * inexact
         low, high = low * (1 - slack * np.sign(low)), high * (1 + slack * np.sign(high))
         if op == "exp":  # which is exact at 0
             low, high = np.maximum(low, a[0] >= 0), np.where(a[1] <= 0, np.minimum(high, 1), high)

@@ -4,13 +4,14 @@ Stretches of time are halved until bounds on the rates show what happens inside 
 too short, too shallow or too late to be found.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from mesolve._models.discs import disc
 from mesolve._models.expression import COMPARISONS, TIME, ZERO, Expression, call, number
-from mesolve._models.intervals import bounds
+from mesolve._models.intervals import bounds, meant
 from mesolve._models.process import Event
 from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.errors import AccuracyError, TooLargeError
@@ -20,6 +21,10 @@ NODES = 17  # at which a rate is sampled in a step
 _DISC = 6.0
 _STEPS, _KINKS = (*COMPARISONS, "//", "%"), ("abs", "min", "max")
 _MOST = 1_000_000  # stretches, times states
+_ROW = 32  # doubtful stretches side by side, which is more than a crossing has
+# Relative to the time: the longest that rounding can blur a crossing, as where two curves touch;
+# and the most by which it moves a sharp one.
+_BLUR, _SHARP = 1e-6, 1e-14
 Columns = Mapping[str, Floats]
 
 
@@ -31,24 +36,80 @@ def switch_times(rates: list[Expression], states: Columns, begin: float, end: fl
     found = [np.array([begin, end])]
     for node in _switching(rates):
         if node.names <= {TIME, *states} and (node.names != {TIME} or not states):
-            found.append(_switches(_branch(node), _distinct(node, states), begin, end))
+            pairs = zip(*_switches(_branch(node), _distinct(node, states), begin, end), strict=True)
+            # The rounder of the two floats is the one that was meant.
+            found.append(np.array([min(pair, key=lambda t: len(repr(t))) for pair in pairs]))
     return np.unique(np.concatenate(found))
 
 
 def event_times(events: Sequence[Event], end: float) -> dict[float, Ints]:
-    """In the order of time, the events on the time that fire at each, from 0 up to ``end``."""
-    found: dict[float, list[int]] = {}
+    """In the order of time, the events on the time that fire at each, from 0 up to ``end``.
+
+    A condition is read as in exact arithmetic. As computed, it can flicker over the floats at one
+    crossing, or miss an equality that no float meets.
+    """
+    firings, beyond = list[tuple[float, int]](), end * (1 + 10 * _BLUR) + 1e-300
     for index, event in enumerate(events):
         if event.timed:
             holds = call("!=", event.condition, 0)
-            times = switch_times([holds], {}, 0.0, end * (1 + 1e-9) + 1e-300)
-            at, after = (
-                holds.evaluate({TIME: t}) > 0 for t in (times[:-1], times[:-1] + np.diff(times) / 2)
-            )
+            times = _instants(event.condition, beyond)
+            # Not far on, where a curve may have come within rounding of its limit.
+            later = times + np.minimum(np.diff(times, append=beyond) / 2, np.maximum(times, 1))
+            at, after = (meant(holds, {TIME: t})[0] > 0 for t in (times, later))
             before = np.append(not event.at_start, after[:-1])
-            for time in times[:-1][(at & ~before) | (after & ~at)]:
-                found.setdefault(float(time), []).append(index)
-    return {time: np.array(found[time]) for time in sorted(found) if time <= end}
+            # An instant is timed by its first float, so that all its names come after the event.
+            first = np.diff(times, prepend=-1) > _SHARP * times
+            times = np.maximum.accumulate(times * first)
+            firings += [(time, index) for time in times[(at & ~before) | (after & ~at)].tolist()]
+    found, instant = dict[float, set[int]](), -1.0
+    for time, index in sorted(firings):
+        if time - instant > _SHARP * time:
+            instant = min(time, _decimal(time, _SHARP * time / 2))
+        found.setdefault(instant, set()).add(index)
+    return {time: np.array(sorted(due)) for time, due in found.items() if time <= end}
+
+
+def _instants(condition: Expression, end: float) -> Floats:
+    """Time 0, and those at which a part of the condition steps, bends or touches a level."""
+    found, levels = [np.zeros(1)], list[tuple[Expression, ...]]()
+    for node in dict.fromkeys(n for n in condition.walk() if TIME in n.names):
+        if node.op in ("//", "%"):
+            found.append(_level_times(_branch(node), end, np.greater))
+        elif node.op in (*COMPARISONS, *_KINKS):
+            levels.append((*node.args, ZERO)[:2])
+        elif node.op in ("**", "and", "or", "not"):  # a square touches 0; a number can be a truth
+            levels += [(arg, ZERO) for arg in node.args]
+    steps = np.concatenate(found)
+    for a, b in dict.fromkeys([*levels, (condition, ZERO)]):
+        if TIME in a.names | b.names and not (b == ZERO and a.op in (*COMPARISONS, "and", "or")):
+            times = _crossings(a, b, end)  # the float before a step is no instant of its own
+            found.append(times[~np.isin(np.nextafter(times, np.inf), steps)])
+    times = np.unique(np.concatenate(found))
+    return times[times < end]
+
+
+def _crossings(a: Expression, b: Expression, end: float) -> Floats:
+    """Where two curves meet or part: once, in the middle, for each stretch that rounding blurs."""
+    times = np.union1d(*(_level_times(call(op, a, b), end, np.less) for op in "<>"))
+    widths = np.diff(times)
+    probes = {TIME: times[:-1] + widths * np.c_[[-0.25, 0.5, 1.25]]}
+    blurred = (meant(call("==", a, b), probes)[0] > 0).all(axis=0) & (widths < _BLUR * times[1:])
+    if not blurred.any():
+        return times
+    spans = zip(times[np.append(True, ~blurred)], times[np.append(~blurred, True)], strict=True)
+    return np.array([_decimal(low + (high - low) / 2, (high - low) / 2) for low, high in spans])
+
+
+def _level_times(step: Expression, end: float, chosen: np.ufunc) -> Floats:
+    """At each switch, the one of two neighbouring floats whose level compares so with the other."""
+    pairs = np.array(_switches(step, {}, 0.0, end, touches=step.op in COMPARISONS))
+    return np.where(chosen(*step.evaluate({TIME: pairs})), *pairs)
+
+
+def _decimal(time: float, doubt: float) -> float:
+    """A number that is too round to be this near by chance, or else the time itself."""
+    short = round(float(time), -math.ceil(math.log10(doubt)) - 3) if doubt else time
+    return short if abs(short - time) <= doubt else time
 
 
 def frozen(node: Expression, time: float) -> Expression:
@@ -113,20 +174,40 @@ def _distinct(node: Expression, states: Columns) -> Columns:
     return dict(zip(names, np.unique([states[n] for n in names], axis=-1), strict=True))
 
 
-def _switches(step: Expression, fixed: Columns, begin: float, end: float) -> Floats:
+def _switches(
+    step: Expression, fixed: Columns, begin: float, end: float, touches: bool = False
+) -> tuple[Floats, Floats]:
+    """The neighbouring floats between which the step changes.
+
+    With ``touches`` it is a comparison, and it matters too where its sides meet without crossing.
+    """
+
+    def levels(times: Floats, node: Expression = step) -> Floats:
+        return np.nan_to_num(node.evaluate({**fixed, TIME: times[:, None]}))
+
     def unsure(low: Floats, high: Floats) -> Bools:
         box = {**{n: (v, v) for n, v in fixed.items()}, TIME: (low[:, None], high[:, None])}
+        doubtful, widths = np.not_equal(*bounds(step, box)).any(axis=1), high - low
         # Where two curves touch, doubtful stretches multiply, though nothing happens in them.
-        touching = len(low) > _MOST / 50 and np.max(high - low) < 1e-7 * (end - begin)
-        return np.asarray(np.not_equal(*bounds(step, box)).any(axis=1) & (not touching))
+        if len(low) > _MOST / 50 and (idle := widths < 1e-7 * (end - begin)).any():
+            idle &= _crowded(low, high) & (levels(low) == levels(high)).all(axis=1)
+            if touches:
+                gap = call("abs", call("-", *step.args))
+                left, own, right = (levels(low + k * widths, gap)[:, 0] for k in (-1.5, 0.5, 2.5))
+                idle &= own >= np.minimum(left, right)
+            doubtful &= ~idle
+        return np.asarray(doubtful)
 
     cuts = _halve(unsure, fixed, np.array([begin, end]))
-    levels = np.nan_to_num(step.evaluate({**fixed, TIME: cuts[:, None]}))
-    changed = (levels[1:] != levels[:-1]).any(axis=1)
-    # A switch lies between neighbouring floats. The rounder of them is the one that was meant.
-    pairs = cuts[:-1][changed], cuts[1:][changed]
-    found = [min(pair, key=lambda t: len(repr(t))) for pair in zip(*pairs, strict=True)]
-    return np.unique([begin, *found, end])
+    changed = (np.diff(levels(cuts), axis=0) != 0).any(axis=1)
+    return cuts[:-1][changed], cuts[1:][changed]
+
+
+def _crowded(low: Floats, high: Floats) -> Bools:
+    """The stretches that are in a long row with no gap."""
+    order, rows = np.argsort(low), np.zeros(len(low), np.int64)
+    rows[order[1:]] = np.cumsum(low[order[1:]] != high[order[:-1]])
+    return np.asarray(np.bincount(rows)[rows] > _ROW)
 
 
 def _halve(unsure: Callable[[Floats, Floats], Bools], fixed: Columns, cuts: Floats) -> Floats:
