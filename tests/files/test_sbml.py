@@ -135,7 +135,7 @@ def test_level_2_with_its_defaults(read):
           <eventAssignment variable="X">{formula("4")}</eventAssignment>
         </listOfEventAssignments></event></listOfEvents></model></sbml>""")
     assert (model.start, model.jumps) == ({"X": 6}, (({"X": -1}, "r_k * (X / cell)"),))
-    assert model.events == (("X / cell < 1", {"X": "4 * cell"}, False),)
+    assert model.events == (("X / cell < 0.999999999999996", {"X": "4 * cell"}, False),)
 
 
 def test_antimony_with_a_submodel(read):
@@ -260,6 +260,8 @@ def test_other_units_warn(load):
             0.25,
         ),
         ("piecewise(piecewise(1 / B, A > 0, 2), B > 0, 3)", 3),
+        ("floor(log10(250 * A)) + ceil(0.6 * A / 0.1 / 8) + rem(0.3, 0.1) + 0.1 * (B > 0)", 6),
+        ("(33 / 1.1 >= 7.5 * A) + (33 / 1.1 == 7.5 * A) + (5.25 * A / 0.7 > 30) + (A / 3 > 1)", 3),
         ("piecewise(5, A > 0)", 5),
         ("piecewise(5, A < 0)", math.nan),
         ("choose(B > 0, 1 / B) + choose(A, 2)", 4),
@@ -288,10 +290,16 @@ def test_a_piecewise_in_time(load):
         ("A -> B", "piecewise(kf * A - kr * B, A > 1, 0)", [12, 10]),
         ("-> B", "cell * (kf - kr * B)", [6, 20]),
         ("A => B", "kf * A - kr * B", [2]),
+        ("A -> 2 A", "ln(2) / kf * A", [math.log(2) / 3 * 4]),
+        ("A ->", "-ln(p) * A", [math.log(4) * 4]),
+        ("-> B", "kf * (1 + sin(time))", [3]),
+        ("A -> 2 A", "kf * (1 - p * cos(time)) * A", [9]),
+        ("A -> B", "kf * (1 + sin(time)) * A - kr * B", [12, 10]),
+        ("A -> B", "(V + 55) / (V + 60) * A - kr * B", [8, 10]),
     ],
 )
 def test_reversible_laws(load, scheme, law, expected):
-    model = load(*CONSTANTS, reaction(scheme, law))
+    model = load(*CONSTANTS, parameter("V", -65), reaction(scheme, law))
     assert rates(model, B=2) == expected
     forward, *others = (change for change, _ in model.jumps)
     assert all(other == {name: -step for name, step in forward.items()} for other in others)
@@ -304,6 +312,7 @@ def test_reversible_laws(load, scheme, law, expected):
         ("-> B", "kf - kf * B"),
         ("A -> 2 A", "kf * A * (1 - A / kr)"),
         ("A -> 2 A", "(kr - kf) * A"),
+        ("A -> 2 A", "(kr - kf + p * sin(time)) * A"),
         ("2 A ->", "kf * A^2 - kr * A"),
         ("A -> B", "kf * A * (9 - B)"),
         ("A -> B", "max(0, kf * A - kr * B)"),
@@ -320,6 +329,39 @@ def test_a_negative_constant_cannot_hide_a_backward_rate(load):
     model = load(*CONSTANTS, reaction("A -> B", "kf * A + kr * B"))
     with pytest.raises(ms.ModelError, match=r"kr is negative.*'r'"):
         model.replace(kr=-1)
+    with pytest.raises(ms.ModelError, match=r"sin\(t\) is negative"):
+        load(*CONSTANTS, reaction("A -> B", "kf * A + kr * B * sin(time)"))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "doses"),
+    [
+        ("time == 1", "time == 3", 2),
+        ("time > 1 && time < 4", "time >= 3 && time < 4", 2),
+        ("time == 1 || time == 4", "2 == time", 3),
+        ("rem(time, 2.4) == 0", "rem(time, 2.4) >= 1 && rem(time, 2.4) < 2", 5),
+        ("A <= 4", "A > 4", 1),
+        ("time == 1 || time == 3", "time > 3", None),
+        ("time < 1", "time >= 0", None),
+        ("rem(time, 2) == 0", "rem(time, 3) == 1", None),
+        ("time < 1", "A > 1", None),
+    ],
+)
+def test_doses_that_cannot_coincide(load, first, second, doses):
+    events = event("e", first, B="B + 1"), event("f", second, B="B + 1")
+    if doses:
+        assert ms.evolve(load(*events), [5]).mean("B").tolist() == [doses]
+    else:
+        with pytest.raises(ms.ModelError, match="may be due together"):
+            load(*events)
+
+
+def test_a_concentration_after_its_compartment_is_resized(read):
+    parts = species("X", 'initialAmount="20"', "false"), parameter("c", None, "false")
+    parts += rule("c", "X"), reaction("X =>", "cell * X"), event("e", "time > 1", cell="4")
+    model = read(sbml(*parts).replace('size="2" constant="true"', 'size="2" constant="false"'))
+    expected = [10 * math.exp(-0.5), 5 * math.exp(-2)]
+    assert ms.evolve(model, [0.5, 2]).mean("c") == pytest.approx(expected, rel=1e-9)
 
 
 def test_events_set_species_and_parameters(load):
@@ -373,6 +415,7 @@ REFUSED = {
     "event 'e': the value .* reads the time": [event("e", "A > 5", A="time")],
     "event 'e': the amount .* is 0.5": [event("e", "A > 5", A="0.5")],
     "parameter 'k': an event sets it from the state": [FREE, event("e", "A > 5", k="A")],
+    "an event sets 'k' from its own value": [FREE, event("e", "A > 5", k="2 * k")],
     "needs the value of A": [event("e", "A > 5", A="0"), event("f", "A > 5", B="A")],
     "not persistent": [event("e", "A > 5", A="0"), event("f", "A > 5", "", "false", B="1")],
     "priorities matter": [

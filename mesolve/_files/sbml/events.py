@@ -4,9 +4,11 @@ A `Model` fires events that are due together in the order listed, each from the 
 last one left. SBML can ask for more, and that is refused wherever it could matter.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import permutations
-from typing import Any
+from functools import partial, reduce
+from itertools import permutations, product
+from typing import Any, NamedTuple
 
 from mesolve._files.sbml.formulas import apply, blame, text, value
 from mesolve._files.sbml.loaded import count
@@ -26,6 +28,18 @@ class _Event:
     def reads(self) -> frozenset[str]:
         return frozenset().union(*(node.names for node in self.values.values()))
 
+    @property
+    def at_start(self) -> bool:
+        return self.source.getLevel() == 3 and not self.source.getTrigger().getInitialValue()
+
+
+class _Window(NamedTuple):
+    """Bounds on one quantity, all of which hold. Each says whether it is strict."""
+
+    quantity: Expression
+    lows: list[tuple[Expression, bool]]
+    highs: list[tuple[Expression, bool]]
+
 
 def events(scope: Scope) -> list[tuple[str, dict[str, int | str], bool]]:
     read, written = [], []
@@ -34,16 +48,14 @@ def events(scope: Scope) -> list[tuple[str, dict[str, int | str], bool]]:
         with blame(label):
             event = _read(label, source, scope)
             values = {name: _written(name, node, scope) for name, node in event.values.items()}
-            at_start = source.getLevel() == 3 and not source.getTrigger().getInitialValue()
             if values:
                 read.append(event)
-                written.append((text(event.trigger), values, at_start))
+                written.append((text(event.trigger), values, event.at_start))
     for first, second in permutations(read, 2):
         if cause := _clash(first, second):
-            scope.need(
-                _apart(first.trigger, second.trigger, scope),
-                f"{first.label} and {second.label} may be due together, and then {cause}",
-            )
+            message = f"{first.label} and {second.label} may be due together, and then {cause}"
+            for condition in _apart(first, second, scope):
+                scope.need(condition, message)
     return written
 
 
@@ -98,25 +110,60 @@ def _clash(first: _Event, second: _Event) -> str | None:
     return None
 
 
-def _apart(first: Expression, second: Expression, scope: Scope) -> Expression:
-    """A condition on the parameters under which two triggers never turn true together."""
-    one, other = _threshold(first, scope), _threshold(second, scope)
-    times = [found[2] for found in (one, other) if found and found[:2] == (named(TIME), True)]
-    if len(times) == 2:
-        return apply("!=", *times)
-    if times and not all(TIME in trigger.names for trigger in (first, second)):
-        return apply(">", times[0], 0)  # later on, no jump falls on a given time
-    if one and other and one[0] == other[0] and one[1] != other[1]:
-        return apply(">" if one[1] else "<", one[2], other[2])
-    return ZERO
+def _apart(first: _Event, second: _Event, scope: Scope) -> list[Expression]:
+    """Conditions on the parameters under which two triggers never turn true together."""
+    first, second = sorted((first, second), key=lambda event: TIME not in event.trigger.names)
+    ones, others = (
+        [_windows(part, scope) for part in _parts(event.trigger, "or")] for event in (first, second)
+    )
+    if TIME in first.trigger.names - second.trigger.names:  # no jump falls on a given later time
+        return [_any(apply(">", t, 0) for t in _opening(one)) for one in ones if second.at_start]
+    return [
+        _any(
+            [apply("!=", a, b) for a, b in product(_opening(one), _opening(other))]
+            + [gap for a, b in product(one, other) for gap in _gaps(a, b)]
+        )
+        for one, other in product(ones, others)
+    ]
 
 
-def _threshold(trigger: Expression, scope: Scope) -> tuple[Expression, bool, Expression] | None:
-    """What is compared, whether it must be above the bound, and the bound."""
-    if trigger.op in ("<", "<=", ">", ">="):
-        (left, right), above = trigger.args, trigger.op.startswith(">")
-        if scope.is_fixed(right):
-            return left, above, right
-        if scope.is_fixed(left):
-            return right, not above, left
-    return None
+def _parts(node: Expression, op: str) -> list[Expression]:
+    return [part for arg in node.args for part in _parts(arg, op)] if node.op == op else [node]
+
+
+def _windows(trigger: Expression, scope: Scope) -> list[_Window]:
+    """One for each quantity that is compared. A part of another form is a quantity of its own."""
+    found: dict[Expression, _Window] = {}
+    for part in _parts(trigger, "and"):
+        op, (left, right) = "", (part, ZERO)
+        if part.op in ("<", "<=", ">", ">=", "==") and any(map(scope.is_fixed, part.args)):
+            op, (left, right) = part.op, part.args
+            if not scope.is_fixed(right):
+                op, left, right = op.translate(str.maketrans("<>", "><")), right, left
+        window = found.setdefault(left, _Window(left, [], []))
+        window.lows.extend([(right, op == ">")] * (op in (">", ">=", "==")))
+        window.highs.extend([(right, op == "<")] * (op in ("<", "<=", "==")))
+    return list(found.values())
+
+
+def _opening(windows: list[_Window]) -> list[Expression]:
+    """The one time at which they can turn true, if they bound nothing but the time."""
+    if [window.quantity for window in windows] != [named(TIME)]:
+        return []
+    return [reduce(partial(apply, "max"), (low for low, _ in windows[0].lows), ZERO)]
+
+
+def _gaps(one: _Window, other: _Window) -> list[Expression]:
+    """Conditions, each of which keeps two windows from holding at once."""
+    pairs = [*product(one.highs, other.lows), *product(other.highs, one.lows)]
+    # On the time, one that opens after a bound is due at the instant of one that holds only there.
+    exact = TIME not in one.quantity.names
+    return [
+        apply("<=" if below or (above and exact) else "<", high, low)
+        for (high, below), (low, above) in pairs
+        if one.quantity == other.quantity
+    ]
+
+
+def _any(conditions: Iterable[Expression]) -> Expression:
+    return reduce(partial(apply, "or"), conditions, ZERO)

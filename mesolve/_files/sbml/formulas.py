@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import islice
 
-from mesolve._models.expression import COMPARISONS, FUNCTIONS, ONE, ZERO, Expression, call
+from mesolve._models.expression import COMPARISONS, FUNCTIONS, ONE, TIME, ZERO, Expression, call
 from mesolve._models.parser import MAX_LENGTH, parse
 from mesolve._support.errors import ModelError
 
@@ -15,6 +15,7 @@ TRUTHS = (*COMPARISONS, "and", "or", "not")
 _BINDING = {"or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "//": 6, "neg": 7, "**": 8}
 _BINDING |= dict.fromkeys(COMPARISONS, 4)
 _TIGHTEST = 9
+_ROUNDING = 4e-15  # relatively: what is this near a threshold is meant to be on it
 
 
 class Refusal(ModelError):
@@ -86,7 +87,34 @@ def _plain(node: Expression, used: Expression | None = None) -> Expression:
     args = [_plain(arg, None if node.op in TRUTHS else used) for arg in node.args]
     if used and (place := _risk(node)) is not None:
         args[place] = apply("+", apply("*", used, args[place]), apply("not", used))
+    if node.op in (*COMPARISONS, "//") and TIME not in node.names and not all(map(_exact, args)):
+        return _forgiving(node.op, *args)
     return apply(node.op, *args)
+
+
+def _exact(node: Expression) -> bool:
+    """Whether rounding cannot make it miss a whole number."""
+    whole = [arg.op == "number" and arg.number.is_integer() for arg in node.args]
+    if node.op in ("+", "-", "neg", "abs", "min", "max") or (node.op == "*" and any(whole)):
+        return all(map(_exact, node.args))
+    if node.op == "/" and whole[1]:
+        return _exact(node.args[0]) and all(part.op != "/" for part in node.args[0].walk())
+    return not node.args or node.op in (*TRUTHS, "//")
+
+
+def _forgiving(op: str, a: Expression, b: Expression) -> Expression:
+    """A comparison or a floor that rounding does not decide: 33 / 1.1 is 29.999999999999996."""
+    if op == "//":  # by 1
+        return apply(op, apply("+", a, apply("*", _ROUNDING, apply("abs", a))), b)
+    if ZERO in (a, b):
+        return apply(op, a, b)
+    gap, slack = apply("-", a, b), apply("*", _ROUNDING, apply("abs", b if a.names else a))
+    if op in ("==", "!="):
+        return apply("<=" if op == "==" else ">", apply("abs", gap), slack)
+    sign = 1 if op in (">", "<=") else -1
+    if b.op == "number":
+        return apply(op, a, b.number + sign * _ROUNDING * abs(b.number))
+    return apply(op, gap, slack if sign > 0 else apply("neg", slack))
 
 
 def _risk(node: Expression) -> int | None:

@@ -1,13 +1,16 @@
 """Reactions, as jumps."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 from mesolve._files.sbml.formulas import apply, text, value
 from mesolve._files.sbml.loaded import is_whole
-from mesolve._files.sbml.reversible import Sides, split
+from mesolve._files.sbml.reversible import SWINGING, Sides, may_oppose, split
 from mesolve._files.sbml.scope import Scope, stated
 from mesolve._models.expression import ONE, TIME, ZERO, Expression, number
+from mesolve._models.intervals import bounds
+from mesolve._models.parser import parse
 from mesolve._support.errors import ModelError
 
 Jump = tuple[dict[str, int | str], str]
@@ -90,20 +93,34 @@ def _directions(
     sizes = {scope.names[each.getId()] for each in scope.model.getListOfCompartments()}
     forward, backward = split(law, Sides(reactants, products, changed), scope.parameters, sizes)
     # A negative term could hide in a sum; alone, it would be refused as a negative rate.
-    for factor in (*_in_sums(forward, False), *_in_sums(backward, False)):
-        if scope.is_fixed(factor):
+    for rate, own, other in ((forward, reactants, products), (backward, products, reactants)):
+        other = {name: many for name, many in other.items() if name in changed or name in own}
+        for factor in _in_sums(rate, False, scope) if may_oppose(rate, own, other) else ():
             scope.need(
-                apply(">=", factor, 0),
+                _not_negative(factor, scope),
                 f"{text(factor)} is negative, so the law of the reversible {reaction.getId()!r} "
                 "has no clear direction; write the reaction as two, or mark it as one-way",
             )
     return forward, backward
 
 
-def _in_sums(node: Expression, inside: bool) -> Iterator[Expression]:
-    """The names and differences that are factors of a term of a sum."""
-    if inside and node.op in ("name", "-"):
+def _in_sums(node: Expression, inside: bool, scope: Scope) -> Iterator[Expression]:
+    """The factors of a term of a sum that read no count, and whose form leaves their sign open.
+
+    A sum such as 1 + sin(t) is one factor.
+    """
+    stateless = node.names <= {TIME, *scope.parameters}
+    swings = stateless and any(part.op in SWINGING for part in node.walk())
+    if inside and stateless and (swings or node.op in ("name", "-")):
         yield node
     followed = {"+": node.args, "*": node.args, "/": node.args[:1], "if": node.args[1:]}
-    for arg in followed.get(node.op, ()):
-        yield from _in_sums(arg, inside or node.op == "+")
+    for arg in () if swings else followed.get(node.op, ()):
+        yield from _in_sums(arg, inside or node.op == "+", scope)
+
+
+def _not_negative(factor: Expression, scope: Scope) -> Expression:
+    """One that reads the time is checked only for the values in the file."""
+    if scope.is_fixed(factor):
+        return apply(">=", factor, 0)
+    box = {TIME: (0, math.inf), **{name: (v, v) for name, v in scope.parameters.items()}}
+    return number(bounds(parse(text(factor), factor.names, "a factor"), box)[0] >= 0)

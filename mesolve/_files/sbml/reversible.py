@@ -8,10 +8,11 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 from mesolve._files.sbml.formulas import TRUTHS, apply
-from mesolve._models.expression import ZERO, Expression, number
+from mesolve._models.expression import TIME, ZERO, Expression, number
 from mesolve._support.errors import ModelError
 
 Pair = tuple[Expression, Expression]  # forward and backward; ZERO where there is none
+SWINGING = ("log", "sin", "cos")  # whose form does not show their sign
 
 
 @dataclass(frozen=True)
@@ -38,17 +39,28 @@ def split(law: Expression, sides: Sides, parameters: Collection[str], sizes: set
         name, less = node.args[0].name, node.args[1].number
         return 0 < less < max(sides.reactants.get(name, 0), sides.products.get(name, 0))
 
-    # A difference of parameters may be one rate constant, as 1 - p is, or two, as b - d is.
-    readings = set()
-    for whole in (falling, lambda n: falling(n) or (n.op == "-" and n.names <= constants)):
+    def factor(node: Expression) -> bool:
+        return falling(node) or (node.op in SWINGING and node.names <= {*constants, TIME})
+
+    def difference(node: Expression) -> bool:
+        return factor(node) or (node.op == "-" and node.names <= constants)
+
+    def stateless(node: Expression) -> bool:
+        mixed = node.op in ("+", "-") or any(part.op in SWINGING for part in node.walk())
+        return falling(node) or (mixed and node.names <= {*constants, TIME})
+
+    def read(whole: Callable[[Expression], bool]) -> set[Pair]:
         try:
             pair = _signed(law, whole)
         except _Unsigned:
-            continue
+            return set()
         if pair[1] == ZERO:
-            readings.add((law, ZERO))
-        elif _opposed(pair, sides, constants - sizes):
-            readings.add(pair)
+            return {(law, ZERO)}
+        return {pair} if _opposed(pair, sides, constants - sizes) else set()
+
+    # A difference of parameters may be one rate constant, as 1 - p is, or two, as b - d is.
+    # Failing both, whatever reads no count is one, as 1 - exp(-t) or -ln(p) is.
+    readings = read(factor) | read(difference) or read(stateless)
     if len(readings) != 1:
         raise ModelError(
             "it is reversible, and its law is not plainly a forward rate minus a backward rate. "
@@ -56,6 +68,12 @@ def split(law: Expression, sides: Sides, parameters: Collection[str], sizes: set
             "=> in Antimony"
         )
     return readings.pop()
+
+
+def may_oppose(rate: Expression, own: Mapping[str, float], other: Mapping[str, float]) -> bool:
+    """Whether a term of the rate that uses up ``own`` could be a rate of the other direction."""
+    spent = {name for name, many in other.items() if many > own.get(name, 0)}
+    return spent <= rate.names and not any(_vanishes(rate, n) for n in own.keys() - other.keys())
 
 
 def _signed(node: Expression, whole: Callable[[Expression], bool]) -> Pair:
@@ -66,7 +84,7 @@ def _signed(node: Expression, whole: Callable[[Expression], bool]) -> Pair:
     square = op == "**" and node.args[1] == number(2)
     if not node.args or square or op in (*TRUTHS, "exp", "abs") or whole(node):
         return node, ZERO
-    if op in ("log", "sin", "cos"):
+    if op in SWINGING:
         raise _Unsigned
     operands = node.args[1:] if op == "if" else node.args[:1] if op == "**" else node.args
     parts = [_signed(arg, whole) for arg in operands]

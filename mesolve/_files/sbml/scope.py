@@ -101,6 +101,13 @@ class Scope:
             with blame(self.describe(id)):
                 self._known[kind, id] = find(id)
         if (found := self._known[kind, id]) is None:
+            unfinished = [key for key, node in self._known.items() if node is None]
+            for step, name in unfinished[unfinished.index((kind, id)) :]:
+                if step == "meaning" and name in self.switches:
+                    raise ModelError(
+                        f"an event sets {name!r} from its own value, but can set a parameter only "
+                        "to a constant; give the new value, or make it a species"
+                    )
             raise ModelError(f"{id!r} is defined in terms of itself")
         return found
 
