@@ -89,7 +89,9 @@ class _Survivors(Ladder):
             edge, weights = max(math.exp(np.logaddexp.reduce(edges)), 1e-300), mode
             if len(modes) == 4 and (mix := _extrapolation(modes, sizes, edge)) is not None:
                 weights, method = (mix @ modes).clip(0), f"{method}, extrapolated"
-            change = _change(chain.states, chain.exit, chain.carried(ids, last), weights)
+            # The pace of vanishing states, and so their weight, differs with the truncation.
+            weights, before = chain.filled(weights), chain.filled(chain.carried(ids, last))
+            change = _change(chain.states, chain.exit, before, weights)
             if edge <= aim and change <= max(self.aim, 1e-13):
                 return weights, method, edge, change
             last, ids = weights, chain.ids

@@ -67,3 +67,11 @@ def test_classes_that_decay_alike_share_by_their_paths():
 def test_no_such_law(model, message):
     with pytest.raises(ms.ModelError, match=f"no quasi-stationary law: .*{message}"):
         ms.quasi_stationary(model)
+
+
+def test_a_walk_of_a_draw_can_be_the_end():
+    """With geometric offspring of mean 0.8, the mean of x falls at the rate 0.2."""
+    jumps = [({"x": "k - 1"}, "x", {"k": "geometric(0.8)"})]
+    law = ms.quasi_stationary(ms.Model(start={"x": 5}, jumps=jumps, until="x == 0"), max_memory=1e8)
+    assert_allclose(law.decay_rate, 0.2, rtol=1e-10)
+    assert_allclose(law.probability("x == 1") / 1.8, 0.2, rtol=1e-10)
