@@ -106,7 +106,9 @@ class Wells:
             worthwhile = not self.recurrence and not endless(
                 region.process, chain.states, unlimited
             )
-        return worthwhile and self.truncation.exhaust(most)
+        # Listed draws cost more with each state, which is too dear where the end may never come.
+        jumps = math.inf if region.invariants.finite else most * (len(region.jumps) + 1)
+        return worthwhile and self.truncation.exhaust(most, jumps)
 
     def anchor(self) -> None:
         """Make the truncation hold the wells."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mesolve._linalg.jit import borrowing, inline
-from mesolve._models.draws import LARGEST, NEARLY
+from mesolve._models.draws import LARGEST, LAST_BITS, NEARLY, SLIGHT
 from mesolve._models.expression import ZERO, Expression, named
 from mesolve._models.process import Process
 from mesolve._models.program import Routine, run_section, sections
@@ -36,8 +36,9 @@ def triggers_of(process: Process, target: Expression | None = None) -> Triggers:
 @inline
 def as_count(value: float) -> float:
     """The whole number that this is, but for rounding; or NaN."""
-    whole = np.rint(value)
-    return float(whole) if abs(value - whole) <= NEARLY * max(abs(value), 1.0) else np.nan
+    whole, size = np.rint(value), max(abs(value), 1.0)
+    near = abs(value - whole) <= min(NEARLY * size, max(LAST_BITS * size, SLIGHT))
+    return float(whole) if near else np.nan
 
 
 @inline
@@ -133,7 +134,7 @@ def after_events(
         )
     if outcome != SETTLED:
         event, columns = process.events[outcome], process.columns(after[row])
-        values = ", ".join(f"{n} = {float(v.evaluate(columns)):g}" for n, v in event.values)
+        values = ", ".join(f"{n} = {float(v.evaluate(columns)):.15g}" for n, v in event.values)
         raise ModelError(
             f"{event.label} would set {values} at {process.describe(after[row])}; a count must "
             "be a whole number, 0 or more"

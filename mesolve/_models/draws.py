@@ -24,12 +24,14 @@ NEEDS = {
 GEOMETRIC, POISSON, UNIFORM, BINOMIAL = range(4)
 LARGEST = 2**53  # counts are evaluated as floats, which are whole up to here
 NEARLY = 1e-12  # relatively: what is this near a whole number differs from it by rounding
+SLIGHT, LAST_BITS = 1e-4, 4e-16  # but a gap above the first must be within the second, relatively
 
 
 def is_whole(value: Expression) -> Expression:
     gap = call("abs", call("-", value, rounded(value)))
     size = call("abs", value)
-    near = call("<=", gap, call("*", call("max", size, 1), NEARLY))
+    most = call("max", call("*", size, LAST_BITS), SLIGHT)
+    near = call("<=", gap, call("min", call("*", call("max", size, 1), NEARLY), most))
     return call("and", near, call("<", size, LARGEST))
 
 

@@ -87,8 +87,8 @@ def _landings(process: Process, jump: Jump, given: Mapping[str, float], where: s
         whole = is_whole(named(name)).evaluate({name: steps}) != 0
         for row in np.flatnonzero(~whole & ~(np.isfinite(steps) & (np.abs(steps) >= LARGEST)))[:1]:
             raise ModelError(
-                f"{jump.label} would change {name} by {steps[row]:g}{drawn(row)} at {where}; a "
-                "change must be a whole number, which // can make it"
+                f"{jump.label} would change {name} by {steps[row]:.15g}{drawn(row)} at {where}; "
+                "a change must be a whole number, which // can make it"
             )
         after[:, i] = values[name] + np.rint(steps)
         for row in np.flatnonzero(after[:, i] < 0)[:1]:

@@ -63,6 +63,7 @@ def test_a_target_is_met_before_the_event_that_undoes_it():
     [
         ([("x == 3", {"x": 4}), ("x == 4", {"x": 3})], "trigger each other for ever.* x = 3"),
         ([("x == 3", {"x": "x / 2"})], "event 1 .* would set x = 1.5 at x = 3"),
+        ([("x == 3", {"x": "(1e12 + x) / 2"})], "event 1 .* would set x = 500000000001.5"),
         ([("t >= 9", {"x": "0 * x - 1"})], "event 1 .* would set x = -1 at x = "),
     ],
 )

@@ -170,6 +170,7 @@ def expand_stepped(store: Store, stops: Routine, rules: Stepped, strict: bool, s
             continue
         valid, count, tail = values[results[at + _VALID]] != 0, int(share > 0), 0.0
         a, b, k, chance = values[results[at + _A]], values[results[at + _B]], 0.0, 1.0
+        failure = FAULTY
         if valid and law >= 0:
             k, chance, count, tail = _outcomes(law, a, b, values[results[at + _LEAST]])
             valid = count <= OUTCOMES
@@ -181,6 +182,7 @@ def expand_stepped(store: Store, stops: Routine, rules: Stepped, strict: bool, s
             values[len(rules.after)] = k
             valid = _land(rules, 3 * step + 1 + (i == count))
             if not valid:
+                failure = WALL if _too_far(rules, 3 * step + 1 + (i == count)) else FAULTY
                 break
             part = share * (chance if i < count else tail)
             store.ends[edge], store.jumps[edge] = identify(store, stops, rules.after), jump
@@ -191,7 +193,7 @@ def expand_stepped(store: Store, stops: Routine, rules: Stepped, strict: bool, s
             edge += store.rates[edge] > 0 or not strict
             chance, k = chance * rise(law, a, b, k), k + 1
         if not valid:
-            status, edge, blocked = FAULTY if strict else status, begun, jump
+            status, edge, blocked = max(status, failure) if strict else status, begun, jump
     store.status[source], before = status, store.spans[source, 0]
     if edge - first == store.spans[source, 1] - before:  # expanded before, at another time
         for i in range(edge - first):
@@ -240,3 +242,12 @@ def _land(rules: Stepped, section: int) -> bool:
             rules.after[v] = landing[v]
         rules.after[width + 1] = 0
     return bool(valid)
+
+
+@inline
+def _too_far(rules: Stepped, section: int) -> bool:
+    """Whether a landing that has failed has a count beyond the floats' whole numbers."""
+    (_, values, results, starts), far = rules.routine, False
+    for v in range(rules.width):
+        far |= LARGEST <= values[results[starts[section, 1] + 1 + v]] < math.inf
+    return far

@@ -120,10 +120,11 @@ class Phases:
         if not stride.any() or np.any(stride % 1) or any(draw.name in p.names for p in parts):
             return []
         rest, strides = self._divided(begun)[1], dict(zip(self._variables, stride, strict=True))
+        cleared = dict.fromkeys(self._stored, ZERO)
 
         def enter(k: Expression, share: Expression, hidden: Values) -> Step:
             first = tuple(size.bind({draw.name: k}) for size in sizes)
-            after = self._resized(first) | dict.fromkeys(self._stored, ZERO) | hidden
+            after = self._resized(first) | cleared | hidden
             return Step(index, after, share, _all(draw.valid, _whole(first)))
 
         def walk(
@@ -135,15 +136,16 @@ class Phases:
             on = {
                 name: call("+", named(name), sign * step) for name, step in strides.items() if step
             }
-            self.steps[-1] = [Step(index, onward, stop), Step(index, on | hidden, go)]
+            self.steps[-1] = [Step(index, cleared | onward, stop), Step(index, on | hidden, go)]
             return {PHASE: phase}
 
-        if draw.law == "geometric" and draw.names.isdisjoint([*moving, *self._stored]):
+        if draw.law == "geometric" and draw.names.isdisjoint(moving):
             if stride.min() < 0:  # which listing finds to be a fault
                 return []
             (mean,) = (length := begun.draws[0]).args
             stop, go = (call("/", part, call("+", 1, mean)) for part in (ONE, mean))
-            return [enter(ZERO, ONE, walk(1, length, stop, go, {}))]
+            kept = {name: named(name) for name in self._stored if name in mean.names}
+            return [enter(ZERO, ONE, walk(1, length, stop, go, {}) | kept)]
         if draw.law != "uniform":
             return []
         count = collected(call("+", call("-", *draw.args[::-1]), 1))

@@ -34,6 +34,7 @@ class Queue(NamedTuple):
     most: int
     horizon: float
     upper: Ints  # for each column: of tangible states, and then of vanishing ones
+    tails: bool  # whether the search goes on into the tail of a draw
     flows: Floats  # scratch
 
 
@@ -92,12 +93,14 @@ def spread(
             kind = int(stepped is not None and limited > 0 and states[end, width] != 0)
             for v in range(states.shape[1] if limited else 0):
                 wanted &= states[end, v] <= queue.upper[kind, v]
+            tail = False
+            if stepped is not None:
+                tail = stepped.tails[states[end, width]]
+            wanted &= queue.tails or not tail
             place = mark - 1 if mark else counters[TAIL]
             if wanted and guessing:
                 places = np.uint64(here - queue.kept), np.uint64(place - queue.kept)
-                share = 1.0
-                if stepped is not None and states[end, width] and stepped.tails[states[end, width]]:
-                    share = store.shares[edge]
+                share = store.shares[edge] if tail else 1.0
                 wanted = _guess(store, queue, places, source, edge, vanishing, share)
             if wanted and not mark:
                 queue.ids[place], store.marks[end] = end, place + 1

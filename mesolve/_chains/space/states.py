@@ -175,12 +175,16 @@ class StateSpace:
         horizon: float = math.inf,
         upper: Ints | None = None,
         slopes: Floats | None = None,
+        jumps: float = math.inf,
+        tails: bool = True,
     ) -> Ids:
         """The kept states, the seeds, and up to ``count`` that the seeds lead to, nearest first.
 
         All are distinct. Those that cannot be expanded are left out. With ``weights`` for the
         seeds, a state is taken only if its own is guessed to be 1 or more. ``upper`` has limits
-        on the first columns: a row for tangible states, and one for vanishing ones.
+        on the first columns: a row for tangible states, and one for vanishing ones. A search
+        that meets more than so many ``jumps`` gives up, and finds nothing. The ``tails`` of
+        draws are as near as any state, but too unlikely for a first look.
         """
         given, before = len(kept) + len(seeds), int(self.store.counters[EDGES])
         most, counters = int(min(given + count, 2**31 - 1)), self.store.counters
@@ -200,19 +204,25 @@ class StateSpace:
             most,
             float(horizon),
             limits,
+            tails,
             np.zeros((4, self._width)),
         )
         self.store.marks[queue.ids[:given]] = np.arange(1, given + 1, dtype=np.int32)
-        counters[HEAD], counters[TAIL], status = 0, given, search.PAUSED
+        counters[HEAD], counters[TAIL], status, met = 0, given, search.PAUSED, 0
         try:
             with progress("finding states") as advance:
                 while status != search.DONE:
                     done = counters[HEAD]
                     status = search.spread(self.store, self._stops, *self._rules, queue)
                     advance(counters[HEAD] - done)
+                    if jumps < math.inf and status != search.DONE:
+                        met += np.diff(self.store.spans[queue.ids[done : counters[HEAD]]]).sum()
+                        if met > jumps:
+                            return NONE
                     if status == search.FULL:
                         # Each copy costs as much as a search, so a large one makes room at once.
                         factor = np.clip(1.1 * most / len(self), 2, 5) if count < 2**31 else 2
+                        factor = min(factor, max(jumps / (met + 1), 2))
                         needed = int(counters[NEEDED])
                         self._reserve(len(self) + needed, counters[EDGES] + needed, factor)
                         if counters[TAIL] + needed > len(queue.ids):

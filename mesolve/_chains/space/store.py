@@ -12,7 +12,7 @@ from mesolve._support.arrays import Floats, Ints
 Ids = NDArray[np.int32]
 
 # What is known of a state. A FOUND one has yet to have its rates evaluated, and a WALL has a rate
-# too large to compute with, which is a fault only if probability gets there.
+# or a jump too large to compute with, which is a fault only if probability gets there.
 FOUND, EXPANDED, WALL, FAULTY, ENDED, ARRIVED = range(6)
 STATES, EDGES, HEAD, TAIL, NEEDED = range(5)  # places in the counters
 

@@ -36,14 +36,18 @@ class Truncation:
     def explore(self, count: float) -> Chain:
         """Hold the starts and the ``count`` states nearest to them; of a matrix, all."""
         count = count if self.space.process.matrix is None else math.inf
-        return self.hold(self.space.spread(NONE, self.starts, count))
+        return self.hold(self.space.spread(NONE, self.starts, count, tails=False))
 
-    def exhaust(self, most: float) -> bool:
-        """Hold all that can be reached, if that is no more than ``most`` states and fits."""
+    def exhaust(self, most: float, jumps: float = math.inf) -> bool:
+        """Hold all that can be reached, if it fits and is within ``most`` states and ``jumps``."""
         most = min(most, self._room(self.chain))
         if not self.chain.whole and most > len(self.chain):
-            ids = self.space.spread(NONE, self.starts, most)
-            if len(ids) < most:
+            # A draw can give the later states far more jumps than those that are known.
+            jumps = (
+                min(jumps, self.space.budget.max_memory / 100) if self.space.phases else math.inf
+            )
+            ids = self.space.spread(NONE, self.starts, most, jumps=jumps)
+            if 0 < len(ids) < most:
                 self.hold(ids)
         return self.chain.whole
 
@@ -56,7 +60,7 @@ class Truncation:
             chain, upper = self.chain, np.tile(self.chain.extent[1], (2, 1))
             phases = self.space.phase(chain.frontier)
             seeds = chain.frontier[(phases > 0) & ~self.space.phases.tails[phases]]
-            self.hold(self.space.spread(chain.ids, seeds, 4 * len(chain), upper=upper))
+            self.hold(self.space.spread(chain.ids, seeds, 4 * len(chain), upper=upper, tails=False))
 
     def include(self, ids: Ids) -> None:
         if len(new := ids[self.chain.places(ids) < 0]):

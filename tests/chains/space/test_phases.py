@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 import mesolve as ms
+from mesolve._chains.space.states import StateSpace
+from mesolve._chains.space.truncation import Truncation
+from mesolve._support.budget import Budget
 from tests.chains.brute import BIRTH, DECAY, KINDS, distance, generator, model
 
 
@@ -79,6 +82,30 @@ def test_the_tail_of_a_draw_counts_in_the_error(law):
     assert 0 < exact.sf(later.states[:, 0].max()) <= later.error <= 1e-3
     rare = ms.first_passage(once, "x >= 150").probability
     assert_allclose(rare, exact.sf(149), rtol=1e-8)
+
+
+def test_a_burst_whose_mean_is_drawn():
+    burst = ({"x": "j"}, 2, {"k": "poisson(1)", "j": "geometric(3 * k)"})
+    with pytest.warns(UserWarning, match="estimate"):
+        steady = ms.steady_state(model(burst, DECAY), max_memory=1e8)
+    # The variance is the rate, times half the sum of a burst's first two moments.
+    assert_allclose([steady.mean("x"), steady.var("x")], [6, 3 + 39], rtol=1e-8)
+
+
+def test_the_search_for_a_whole_chain_is_limited_by_its_jumps():
+    division = ({"x": "-k"}, 2, {"k": "binomial(x, 0.5)"})
+    refilled = model(BIRTH, division, events=[("x == 0", {"x": 5})])
+    space = StateSpace(refilled._process, Budget(max_memory=5e7))
+    truncation = Truncation(space, space.add(np.array([[1]])))
+    truncation.explore(10)
+    assert not truncation.exhaust(2**21)
+
+
+def test_a_count_beyond_the_floats_is_a_fault_only_if_it_is_likely():
+    doubling = model(({"x": "x"}, 1))
+    assert_allclose(ms.evolve(doubling, [1]).mean("x"), math.e, rtol=1e-9)
+    with pytest.raises(ms.TooLargeError, match=r"passes 2\*\*53"):
+        ms.evolve(doubling, [50])
 
 
 def test_bursts_that_outrun_removal_escape():
