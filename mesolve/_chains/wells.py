@@ -107,7 +107,10 @@ class Wells:
                 region.process, chain.states, unlimited
             )
         # Listed draws cost more with each state, which is too dear where the end may never come.
-        jumps = math.inf if region.invariants.finite else most * (len(region.jumps) + 1)
+        # The states between two draws of a jump add dimensions too.
+        nested = any(len(jump.draws) > 1 for jump in region.jumps)
+        jumps: float = _WHOLE[-1] if nested else most * (len(region.jumps) + 1)
+        jumps = math.inf if region.invariants.finite else jumps
         return worthwhile and self.truncation.exhaust(most, jumps)
 
     def anchor(self) -> None:

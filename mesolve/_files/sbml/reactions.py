@@ -123,4 +123,5 @@ def _not_negative(factor: Expression, scope: Scope) -> Expression:
     if scope.is_fixed(factor):
         return apply(">=", factor, 0)
     box = {TIME: (0, math.inf), **{name: (v, v) for name, v in scope.parameters.items()}}
-    return number(bounds(parse(text(factor), factor.names, "a factor"), box)[0] >= 0)
+    least, _ = bounds(parse(text(factor), factor.names, "a factor"), box)
+    return ONE if least >= 0 else ZERO
