@@ -103,7 +103,7 @@ def _crossings(a: Expression, b: Expression, end: float) -> Floats:
 def _level_times(step: Expression, end: float, chosen: np.ufunc) -> Floats:
     """At each switch, the one of two neighbouring floats whose level compares so with the other."""
     pairs = np.array(_switches(step, {}, 0.0, end, touches=step.op in COMPARISONS))
-    return np.where(chosen(*step.evaluate({TIME: pairs})), pairs[0], pairs[1])
+    return np.asarray(np.where(chosen(*step.evaluate({TIME: pairs})), pairs[0], pairs[1]))
 
 
 def _decimal(time: float, doubt: float) -> float:
