@@ -22,6 +22,7 @@ from mesolve._cli.options import (
     times_flag,
     until_flag,
 )
+from mesolve._cli.quantities import start_flag
 from mesolve._cli.report import Output, Panel
 from mesolve._cli.workers import worker_flags
 from mesolve._files.output import Columns
@@ -36,6 +37,7 @@ _QUESTIONS = ("lifetime", "steady", "evolve", "reorganize")
 @model_flags
 @until_flag
 @times_flag
+@start_flag
 @exchange_flag
 @gathered(
     "sampler",
@@ -57,6 +59,7 @@ def simulate(
     recipe: Recipe,
     until: str | None,
     times: list[float] | None,
+    start: dict[str, Any] | None,
     exchange: float,
     sampler: dict[str, Any],
     solver: dict[str, Any],
@@ -75,7 +78,9 @@ def simulate(
         question = "evolve" if times else "lifetime" if ends else "steady"
     users = {"until": ["lifetime"], "times": ["evolve"], "exchange": ["reorganize"]}
     users |= {"events": ["steady"], "runs": ["lifetime", "evolve", "reorganize"]}
-    refuse_unused(question, users)
+    refuse_unused(question, users | {"start": ["lifetime", "evolve"]})
+    if start:
+        sampler["start"] = solver["start"] = start
     if "max_memory" in solver:
         sampler["max_memory"] = solver["max_memory"]
     with workers as executor:

@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mesolve._models.expression import COMPARISONS, OPERATIONS, Expression
+from mesolve._models.expression import COMPARISONS, OPERATIONS, TIME, Expression
 from mesolve._support.arrays import Bools, Floats
 
 Interval = tuple[Floats, Floats]
@@ -62,7 +62,7 @@ def certain(condition: Expression | None, box: Box) -> Bools:
 
 
 def magnitude(node: Expression, box: Box) -> Floats:
-    """At least the size of the node on the whole numbers in each of a row of boxes.
+    """At least the size of the node on the whole counts in each of a row of boxes.
 
     A choice such as 2 * (s == 0) + 4 * (s == 1) is never 0, but only its cases show that. So where
     there seems to be no bound, the lowest counts are taken singly, the narrowest variables first.
@@ -70,7 +70,7 @@ def magnitude(node: Expression, box: Box) -> Floats:
     sizes = np.maximum(*map(np.abs, bounds(node, box)))
     if np.isfinite(sizes).all():
         return np.asarray(sizes)
-    widths = {name: np.max(np.subtract(*box[name][::-1])) for name in sorted(node.names)}
+    widths = {name: np.max(np.subtract(*box[name][::-1])) for name in sorted(node.names - {TIME})}
     cut, shape = dict(box), list[int]()
     for name in sorted(widths, key=widths.__getitem__):
         count, (low, high) = int(min(widths[name], _SINGLY)) + 1, box[name]

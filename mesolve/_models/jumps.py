@@ -27,11 +27,18 @@ class Jump:
     label: str  # names the jump in messages
     sizes: tuple[Expression, ...] = ()
     draws: tuple[Draw, ...] = ()
+    counted: frozenset[str] = frozenset()  # the parameters that ``change`` was worked out from
 
     def bind(self, values: Mapping[str, float | Expression]) -> "Jump":
         sizes = tuple(size.bind(values) for size in self.sizes)
         draws = tuple(draw.bind(values) for draw in self.draws)
         return replace(self, rate=self.rate.bind(values), sizes=sizes, draws=draws)
+
+    def extended(self, change: int) -> "Jump":
+        """With this change to one more variable."""
+        return replace(
+            self, change=(*self.change, change), sizes=self.sizes and (*self.sizes, ZERO)
+        )
 
     @property
     def names(self) -> frozenset[str]:
