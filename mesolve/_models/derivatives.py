@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mesolve._models.draws import LARGEST
-from mesolve._models.expression import ONE, TIME, ZERO, Expression, call, named, number
+from mesolve._models.expression import COMPARISONS, ONE, TIME, ZERO, Expression, call, named, number
 from mesolve._models.intervals import bounds
 from mesolve._models.jumps import Jump
 from mesolve._models.process import Process
@@ -53,6 +53,12 @@ def generator_slope(process: Process, name: str, target: Expression | None = Non
                 for sign, extra in ((ONE, 1), (number(-1), 0)):
                     terms += _averaged(times(sign, weight), _biased(bound, own.name, extra))
     return [term for term in terms if term.weight != ZERO]
+
+
+def idle(process: Process, name: str) -> bool:
+    """Whether a change of the parameter may start jumps that are not made at its present value."""
+    terms = generator_slope(process, name)
+    return not process.parameters[name] or any(simplified(t.jump.rate) == ZERO for t in terms)
 
 
 def _biased(jump: Jump, name: str, extra: int) -> Jump:
@@ -136,8 +142,9 @@ def _power(a: Expression, b: Expression, da: Expression, db: Expression) -> Expr
 def _chosen(op: str, a: Expression, b: Expression, da: Expression, db: Expression) -> Expression:
     first, second = (simplified(call(*test)) for test in ((op + "=", a, b), (op, b, a)))
     found = _plus(times(first, da), times(second, db))
-    if TIME in a.names | b.names:  # a tie lasts for no time
-        return found
+    steps = (n for n in (*a.walk(), *b.walk()) if n.op in (*COMPARISONS, "//", "min", "max"))
+    if TIME in a.names | b.names and not any(TIME in step.names for step in steps):
+        return found  # a tie lasts for no time
     kink = simplified(call("and", call("==", a, b), call("!=", da, db)))
     return _plus(found, _over(kink, _plus(ONE, _minus(kink))))
 

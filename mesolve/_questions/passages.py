@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mesolve._models.derivatives import idle
 from mesolve._models.expression import Expression
 from mesolve._models.polymer import Polymer
 from mesolve._models.process import BaseModel, Process
@@ -14,9 +15,12 @@ from mesolve._results.distribution import Distribution
 from mesolve._results.law import Table
 from mesolve._results.passage import PassageLaw, PassageTime
 from mesolve._results.result import Accuracy
-from mesolve._results.sensitivity import Sensitivity, Slopes
+from mesolve._results.sensitivity import Sensitivity, Slope, Slopes
 from mesolve._results.start import Start
 from mesolve._support.budget import Budget
+from mesolve._support.errors import AccuracyError, TooLargeError
+
+_TRIAL = 2e8  # bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +69,32 @@ class Passages:
         from mesolve._chains.response.passage import passage_slopes
 
         def solve(names: list[str]) -> Slopes:
-            if self.model._process.varies or (self._shortcut and not self.whole):
-                return differences(self._mean, self.model, self.budget, names)
-            own = law
-            if isinstance(self.model, Polymer):
-                own = self._general(differentiable(self._simplest))
+            model, parameters = self.model, self.model._process.parameters
+            if model._process.varies or (self._shortcut and not self.whole):
+                return differences(self._mean, model, self.budget, names)
+            # A new jump may give hope to runs that fail, of which no solve has kept account.
+            process, own = differentiable(model), law
+            apart = [name for name in names if self.whole and idle(process, name)]
+            if isinstance(model, Polymer):
+                lost = self.target.names == {"cap"} and self.target.evaluate({"cap": 0})
+                process = differentiable(self._simplest) if lost or self.whole else process
+                own = self._general(replace(process, parameters=parameters))
                 own = own.given_arrival() if self.whole else own
-            return passage_slopes(own, names, self.model._process.parameters, self.budget.tol)
+            slopes = passage_slopes(
+                own, [n for n in names if n not in apart], parameters, self.budget.tol
+            )
+            others = {name: self._from_zero(name) for name in apart}
+            return slopes._replace(found={**slopes.found, **others})
 
         return sensitivity_of(self.model, solve, self.budget, self.target)
+
+    def _from_zero(self, name: str) -> Slope | str:
+        """If the new jump brings back runs that had escaped, the work has no end."""
+        budget = replace(self.budget, max_memory=min(self.budget.max_memory, _TRIAL))
+        try:
+            return differences(self._mean, self.model, budget, [name]).found[name]
+        except (TooLargeError, AccuracyError):
+            return "starts a jump that may change the answer abruptly, so try another value"
 
     def _mean(self, model: BaseModel, budget: Budget) -> float:
         start = self.start and self.start.as_exact()

@@ -16,7 +16,7 @@ from mesolve._support.budget import DERIVATIVE, SMALLEST_TOL, Budget
 from mesolve._support.errors import ModelError
 
 _CHANGE = 3e-3  # of the answer in one step, at which neither rounding nor curvature matters
-_TRIES = 12
+_TRIES = 6
 
 
 def differentiable(model: BaseModel) -> Process:
@@ -76,7 +76,7 @@ def _slope(
 ) -> Slope | str:
     """At the ``edge`` of its range, a parameter can only rise."""
     nodes = np.arange(1.0, 6) if edge else np.array([1.0, -1, 2, -2, 3, -3])
-    step, best = 1e-4 * unit, Slope(math.nan, math.inf)
+    step, best, kinked = 1e-4 * unit, Slope(math.nan, math.inf), False
     for attempt in range(_TRIES):
         try:
             if not attempt:  # the change in a first step shows how long the steps can be
@@ -86,6 +86,12 @@ def _slope(
         except ModelError:  # such as a polymer that has no steady state
             changes = np.array([math.inf])
         if np.isfinite(changes).all():
+            if not edge:
+                right, left = (
+                    polynomial.polyfit(nodes[side::2], (changes / nodes)[side::2], 2)[0] / step
+                    for side in (0, 1)
+                )
+                kinked = abs(right - left) > 1e-4 * max(abs(right), size / unit)
             fine, rough = (
                 polynomial.polyfit(nodes[:n], changes[:n] / nodes[:n], n - 1)[0] / step
                 for n in (len(nodes), 4)
@@ -93,10 +99,10 @@ def _slope(
             error = abs(fine - rough) + 1e-13 * size / step
             if error > best.error:
                 break
-            best = Slope(fine, error)
-            if error <= allowed * max(abs(fine), 0.0 if edge else size / unit):
+            best = Slope(fine, math.inf if kinked else error)
+            if best.error <= allowed * max(abs(fine), 0.0 if edge else size / unit):
                 break
         step /= 8
-    if math.isinf(best.error):
-        return "is where the answer changes abruptly"
+    if math.isinf(best.error) or (edge and best.error > abs(best.value) / 100 + size * allowed):
+        return "is at a kink, or where the answer changes abruptly"
     return best

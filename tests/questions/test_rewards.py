@@ -77,3 +77,10 @@ def test_bad_input():
         ms.accumulate(QUEUE, "x", [-1])
     with pytest.raises(ms.ModelError, match=r"quantity.*x = 0"):
         ms.accumulate(QUEUE, "1 / x", [1])
+
+
+def test_whether_a_state_of_rest_is_far_triggers_an_event_or_is_one_start_of_several():
+    assert_allclose(ms.accumulate(counter(0, "x", start=500), "x", [INF]), 500, rtol=1e-9, atol=0)
+    refilled = counter(0, "x", start=3).replace(events=[("x == 0", {"x": 3})])
+    assert ms.accumulate(refilled, "x", [INF])[0] == INF
+    assert ms.accumulate(gene(0, 0, 5), "x", [INF], {"g": [0.9, 0.1]})[0] == INF

@@ -12,9 +12,17 @@ from mesolve._chains.passage.endings import Occupation
 from mesolve._chains.passage.law import Passage
 from mesolve._chains.passage.stages import Stages
 from mesolve._chains.proofs.invariants import box_of, out_of_reach
+from mesolve._chains.proofs.region import Region
 from mesolve._chains.stationary.steady import steady_projection
 from mesolve._chains.transient.runs import solve_transient
-from mesolve._chains.transient.settling import after, first_scale, lasting, settled, settling_time
+from mesolve._chains.transient.settling import (
+    after,
+    first_scale,
+    lasting,
+    lull,
+    settled,
+    settling_time,
+)
 from mesolve._chains.transient.tally import totals_until
 from mesolve._chains.wells import FIRST_LOOK, Wells
 from mesolve._linalg.graph import classes, closed
@@ -27,11 +35,13 @@ from mesolve._results.accumulation import Total
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import evaluate_on
 from mesolve._results.start import Start
+from mesolve._support.arrays import Ints
 from mesolve._support.budget import MAX_WORK, MOMENT, Budget
-from mesolve._support.errors import AccuracyError, ModelError, warn_unproven
+from mesolve._support.errors import AccuracyError, ModelError, TooLargeError, warn_unproven
 
 _ENDLESS = Total(math.inf, 0.0, math.inf, "graph analysis", True)
 _DOUBLINGS = 60  # of the time
+_STARTS = 10  # from which the long run is looked at
 _MOST = 2**20  # states, up to which a total that keeps growing is followed
 
 
@@ -53,21 +63,25 @@ def varying_total(process: Process, quantity: Expression, start: Start, budget: 
         late = whole_total(after(process, last), settled(quantity, last), left, budget)
         return early.less(late._replace(value=-late.value))
     for count in range(4, _DOUBLINGS, 2):
-        totals = totals_until(process, quantity, start, scale * 2.0 ** np.arange(count), budget)
-        rises = np.diff([total.size for total in totals[-3:]])
-        if totals[-1].size and rises[1] <= min(
-            0.8 * rises[0] + 1e-14 * totals[-1].size, budget.aim() * totals[-1].size
-        ):
-            time = scale * 2.0 ** (count - 1)
-            (then,) = solve_transient(process, start, np.array([time]), budget)
-            if then.mass > budget.aim() or (
-                then.mass and not lasting(process, *then._law.joint(), time)
-            ):
-                warn_unproven(
-                    "this total is an estimate. It assumes that nothing is added after "
-                    f"t = {time:.3g}, since ever less was"
-                )
-            return totals[-1]._replace(error=totals[-1].error + 4 * abs(rises[1]), proven=False)
+        times = scale * 2.0 ** np.arange(count)
+        try:
+            totals = totals_until(process, quantity, start, times, budget)
+        except TooLargeError:
+            if count == 4:
+                raise
+            break
+        (before, rise), size = np.diff([total.size for total in totals[-3:]]), totals[-1].size
+        if size and rise <= min(0.8 * before + 1e-14 * size, budget.aim() * size):
+            (then,) = solve_transient(process, start, times[-1:], budget)
+            now = process, *then._law.joint(), float(times[-1])
+            gone = then.mass <= budget.aim() and lasting(*now)
+            if gone or not lull(*now, quantity):
+                if not gone:
+                    warn_unproven(
+                        "this total is an estimate. It assumes that nothing is added after "
+                        f"t = {times[-1]:.3g}, since ever less was"
+                    )
+                return totals[-1]._replace(error=totals[-1].error + 4 * abs(rise), proven=False)
         budget = replace(budget, max_work=min(budget.max_work, MAX_WORK / 100))
     raise AccuracyError(
         f"the total is above {totals[-1].value:.6g}, and keeps growing; it may be infinite"
@@ -77,18 +91,22 @@ def varying_total(process: Process, quantity: Expression, start: Start, budget: 
 def whole_total(process: Process, quantity: Expression, start: Start, budget: Budget) -> Total:
     """From the time spent in each state. The quantity has numbers in place of its parameters."""
     stop = process.until or ZERO
-    if process.matrix is None:  # a state of rest that adds nothing is as good as an end
+    if (
+        process.matrix is None and not process.events
+    ):  # a state of rest that adds nothing is as good as an end
         idle = (call("==", node, 0) for node in (quantity, *(j.rate for j in process.jumps)))
         stop = call("or", stop, reduce(lambda a, b: call("and", a, b), idle))
     first = depart(replace(process, until=stop), stop, budget, start)
     if not first.truncation:
         return Total(0.0, 0.0, 0.0, first.accuracy.method, True)
     passage, share = Passage(Stages(first.truncation)), start.mass * first.running
-    wells, ends = passage.stages.wells, process.until or passage.stages.now.arrives
+    passage.stages.prepare()
+    wells, ends = passage.stages.wells, process.until or passage.stages.now.chain.arrive.any()
     if ends and not passage.never and math.isfinite(lifetime := passage.moment(1)):
         shares = Occupation(passage, first.accuracy).rung(0)[0].result()
         return per_life(shares, quantity, share * lifetime, budget)
-    low, high = bounds(quantity, box_of(process, wells.region.lower, wells.region.upper))
+    region = wells.region if ends else Region(process, wells.region.starts)
+    low, high = bounds(quantity, box_of(process, region.lower, region.upper))
     if low > 0 or high < 0:  # it adds up for as long as the process lasts
         return _ENDLESS._replace(value=math.inf if low > 0 else -math.inf)
     gains, losses = (_by_classes(process, wells, part, share) for part in signed_parts(quantity))
@@ -103,6 +121,27 @@ def per_life(shares: Distribution, quantity: Expression, lifetime: float, budget
     return Total(mean * lifetime, error, size * lifetime, shares.method, shares.certified)
 
 
+def _recurring(
+    process: Process, starts: Ints, quantity: Expression, budget: Budget
+) -> Total | None:
+    """An infinite total, if the quantity is not 0 in the long run from one of the starts."""
+    events = tuple(replace(event, at_start=False) for event in process.events)
+    left = dict.fromkeys(map(tuple, starts.tolist()))
+    for _ in range(_STARTS):
+        with suppress(ModelError):  # it escapes
+            law = steady_projection(
+                replace(process, start=left.popitem()[0], events=events), budget
+            )
+            if law.probability(quantity):
+                return _ENDLESS._replace(method=law.accuracy.method, proven=law.accuracy.certified)
+            states, weights = law.joint()
+            for state in map(tuple, states[weights > 0].tolist()):
+                left.pop(state, None)
+        if not left:
+            break
+    return None
+
+
 def _by_classes(process: Process, wells: Wells, quantity: Expression, share: float) -> Total:
     """For a process that may go on for ever, and a quantity that is never negative."""
     truncation, budget, values = wells.truncation, wells.space.budget, list[float]()
@@ -110,12 +149,9 @@ def _by_classes(process: Process, wells: Wells, quantity: Expression, share: flo
         return Total(0.0, 0.0, 0.0, "", True)
     truncation.explore(FIRST_LOOK)
     if not wells.exhaust() and not process.until:
-        start = tuple(wells.space.states(truncation.starts)[0].tolist())
-        events = tuple(replace(event, at_start=False) for event in process.events)
-        with suppress(ModelError):  # it escapes
-            law = steady_projection(replace(process, start=start, events=events), budget)
-            if law.probability(quantity):
-                return _ENDLESS._replace(method=law.accuracy.method, proven=law.accuracy.certified)
+        starts = wells.space.states(truncation.starts)
+        if endless := _recurring(process, starts, quantity, budget):
+            return endless
     while True:
         chain, visited = truncation.chain, truncation.reached & ~truncation.chain.vanishing
         columns = dict(zip(process.variables, chain.states.T, strict=True))
@@ -129,6 +165,8 @@ def _by_classes(process: Process, wells: Wells, quantity: Expression, share: flo
         leaving += trapped * (chain.fastest or 1.0)
         factor = Factor(chain.rates, leaving, budget, vanishing=chain.vanishing)
         spent = factor.solve(truncation.start).floats
+        if not spent.max() < 1e290:
+            raise AccuracyError("the total is beyond double precision, and may be infinite")
         values.append(value := share * float(spent @ rewards))
         lost = ~out_of_reach(process, *wells.space.landings(chain.frontier), quantity)
         changes, error = np.diff(values[-3:]), factor.error * value

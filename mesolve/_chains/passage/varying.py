@@ -19,7 +19,7 @@ from mesolve._chains.passage.reduction import essential
 from mesolve._chains.passage.timetable import Timetable
 from mesolve._chains.proofs.invariants import out_of_reach
 from mesolve._chains.transient.march import opening
-from mesolve._chains.transient.settling import after, first_scale, lasting, settling_time
+from mesolve._chains.transient.settling import after, first_scale, lasting, lull, settling_time
 from mesolve._chains.transient.window import Snapshot
 from mesolve._linalg.expm.ledger import Ledger
 from mesolve._models.expression import Expression
@@ -53,11 +53,17 @@ class _Rest:
 
 class Varying(PassageLaw):
     def __init__(
-        self, process: Process, target: Expression, budget: Budget, start: Start | None
+        self,
+        process: Process,
+        target: Expression,
+        budget: Budget,
+        start: Start | None,
+        reduce: bool = True,
     ) -> None:
         self._start = start or Start.at(process.variables, process.start)
         self._target, self._budget = target.bind(process.parameters), budget
-        self._process = process = essential(process.bound(), self._target)
+        process = essential(process.bound(), self._target) if reduce else process.bound()
+        self._process = process
         budget.aim(self._start.relative_error)
         states, weights = self._start.survivors(process.variables)
         first = opening(process, Snapshot(states, weights), not self._start.earlier, self._target)
@@ -90,7 +96,10 @@ class Varying(PassageLaw):
         return new
 
     def arrivals(self, whole: Process) -> VaryingArrivals:
-        chances, time = (self._arrival, self._fate.arriving), self._table.now.time
+        own = self
+        if self._fate.law and after(whole.bound(), self._table.now.time).varies:
+            own = Varying(whole, self._target, self._budget, self._start, reduce=False)
+        chances, time = (own._arrival, own._fate.arriving), own._table.now.time
         return VaryingArrivals(whole, self._target, self._start, time, chances, self._budget)
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
@@ -221,7 +230,11 @@ class Varying(PassageLaw):
             if endless and not self._stalled(order, alive):
                 self._assume(f"the last {alive:.1g} go on arriving, though some rate fades")
                 return _Rest(judged, final=False)
-        if endless and table.arrived and self._stalled(order, 0.0):
+        if (
+            endless
+            and self._stalled(order, 0.0)
+            and not lull(process, now.states, now.weights, now.time)
+        ):
             self._assume("next to none arrive later, since ever fewer did")
             return _Rest(judged if order else never + alive, final=False)
         return None
@@ -242,7 +255,8 @@ class Varying(PassageLaw):
             parts[(time / 2 ** (n + 1) < times) & (times <= time / 2**n)].sum() for n in range(3)
         ]
         little = alive / 100 if alive else self._budget.aim() / 10 * parts.sum()
-        return bool(late[0] <= min(0.8 * late[1], little) and late[1] <= 0.8 * late[2])
+        begun = masses[times > 0].sum() > 0
+        return bool(begun and late[0] <= min(0.8 * late[1], little) and late[1] <= 0.8 * late[2])
 
     @cached_property
     def _settling(self) -> float:

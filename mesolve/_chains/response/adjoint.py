@@ -5,7 +5,7 @@ the generator changes the answer by w dQ g.
 """
 
 import math
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -75,17 +75,15 @@ class Adjoint:
         return rates
 
     def equation(
-        self, pins: Ints, exact: bool, reborn: Floats | None, among: Container[str] | None = None
+        self, pins: Ints, exact: bool, reborn: Floats | None, widen: bool = True
     ) -> Poisson:
         """On a truncation that also holds the way back from wherever a parameter leads.
 
         The answer's own truncation need not: the parameter may be 0, or act only in rare states.
-        That is seen to for the parameters ``among`` these, or for all.
         """
         truncation, space = self._truncation, self._truncation.space
         allowed, most = space.budget.tol, max(4 * len(self._ids), 10 * SMALL)
-        novel = {name: flows for name, flows in self._novel().items() if flows.sum() > allowed}
-        novel = {name: flows for name, flows in novel.items() if among is None or name in among}
+        novel = {n: f for n, f in self._novel().items() if f.sum() > allowed} if widen else {}
         while True:
             if novel:
                 source = np.sum(list(novel.values()), axis=0)
@@ -150,6 +148,15 @@ class Adjoint:
             else:
                 gross = np.maximum(gross - sizes, np.abs(values))
         return values, errors + sizes + (steepened(doubt + self._lost) + 10 * _ROUNDING) * gross
+
+    def acting(self, weights: Floats) -> list[str]:
+        """The parameters that change some rate in the states that have these weights."""
+        rows = (
+            (index, row @ weights[flows.rows])
+            for flows in self._jumps
+            for index, row in zip(flows.own, np.abs(flows.table), strict=True)
+        )
+        return [self._names[index] for index, flow in rows if flow]
 
     def slopes(self, values: Floats, errors: Floats) -> dict[str, Slope | str]:
         found = dict(zip(self._names, map(Slope, values, errors), strict=True))

@@ -115,6 +115,13 @@ def _largest(process: Process, terms: list[Term], states: np.ndarray, last: floa
     """About the largest total of the terms' sizes, in and somewhat beyond these states."""
     total: Floats = np.zeros(2 * len(states))
     points = np.vstack([states, 2 * states + 10]).T * 1.0
+    likely = {
+        name: x[: len(states) : 1 + len(states) // 2000]
+        for name, x in zip(process.variables, points, strict=True)
+    }
+    during = last * (np.arange(1, 50)[:, None] * math.pi % 1)
+    if not all(np.isfinite(term.weight.evaluate({**likely, TIME: during})).all() for term in terms):
+        raise NoDerivative(KINK)
     box = {TIME: (0.0, last), **{n: (x, x) for n, x in zip(process.variables, points, strict=True)}}
     for term in terms:
         total += np.abs(np.broadcast_arrays(*bounds(term.weight, box), total)[:2]).max(axis=0)

@@ -44,9 +44,7 @@ def _slopes(law: PassageLaw, names: list[str], finer: float) -> Slopes:
     adjoint, start = Adjoint(truncation, names, spent), chain.carried(ids, stage.source[real])
     if stages.given:
         # The mean is spent @ chances / chance, and all three depend on the rates.
-        # The others' flows may well leave the truncation, with those that fail.
-        idle = [name for name in names if not old.process.parameters[name]]
-        poisson = adjoint.equation(np.zeros(0, np.int64), exact, None, idle)
+        poisson = adjoint.equation(np.zeros(0, np.int64), exact, None, widen=False)
         chances = poisson.factor.solve(poisson.chain.arrive, left=False).floats
         chance = poisson.chain.carried(chain.ids, start) @ chances
         aged = chain.carried(ids, stage.occupation(2)[real]) / 2

@@ -14,7 +14,7 @@ from mesolve._chains.space.outcomes import Outcomes, completed
 from mesolve._chains.space.states import NONE, StateSpace
 from mesolve._chains.space.store import ARRIVED, ENDED, Ids
 from mesolve._chains.space.truncation import Truncation
-from mesolve._linalg.graph import classes, closed, greatest, leads_on
+from mesolve._linalg.graph import classes, closed, greatest, leading_to, reachable
 from mesolve._linalg.solve.factor import AFFORDABLE, Factor
 from mesolve._models.jumps import Jump
 from mesolve._models.process import Process
@@ -41,8 +41,12 @@ class Poisson:
         self.chain, self._stops, labels = chain, chain.exit + chain.arrive, classes(chain.rates)
         self.home = np.zeros(len(chain))
         self.home[pins] = np.where(chain.out[pins] > 0, chain.out[pins], chain.fastest or 1.0)
-        self.trapped = closed(chain.rates, labels, self._stops + chain.leak + self.home)
-        last = chain.leak + self.home + self.trapped * (chain.fastest or 1.0)
+        leak = chain.leak
+        if phases := chain.space.phases:  # a draw's far tail is no way out, if its rest is none
+            listed = chain.crossings @ ~phases.tails[chain.space.phase(chain.frontier)]
+            leak = np.where((np.bincount(labels, ~chain.vanishing) > 0)[labels], listed, leak)
+        self.trapped = closed(chain.rates, labels, self._stops + leak + self.home)
+        last = chain.leak + self.home + self.trapped * ~chain.vanishing * (chain.fastest or 1.0)
         leaving = last + self._stops
         self.factor = Factor(
             chain.rates, leaving, chain.space.budget, AFFORDABLE * exact, labels, chain.vanishing
@@ -77,14 +81,19 @@ class Poisson:
 def pins_of(chain: Chain, weights: Floats) -> tuple[Ints, Ints]:
     """The likeliest state of each class that lasts, and the labels of the classes.
 
-    What a truncation has cut off a class has weight too, but lies downstream of it.
+    What a truncation has cut off a class has weight too, but less, and is linked with it.
     """
-    labels, held = classes(chain.rates), weights > 0
-    if len(np.unique(labels[held])) > 1:
-        backward = chain.rates.T.tocsr()
-        held &= ~leads_on(backward, labels.max() - labels, held)
-    tops = np.flatnonzero(held & (weights == greatest(weights, labels)))
-    return tops[np.unique(labels[tops], return_index=True)[1]], labels
+    labels, rates = classes(chain.rates), chain.rates
+    ends = closed(rates, labels, chain.exit + chain.leak) & (weights > 0)
+    tops = np.flatnonzero(ends & (weights == greatest(weights, labels)))
+    pins = tops[np.unique(labels[tops], return_index=True)[1]].tolist()
+    left = weights * ~(ends if ends.all() or not ends.any() else leading_to(rates, ends))
+    while left.any():
+        pins.append(pin := int(np.argmax(left)))
+        left[labels == labels[pin]] = 0
+        if left.any():
+            left[reachable(rates, np.array([pin])) | leading_to(rates, labels == labels[pin])] = 0
+    return np.array(pins), labels
 
 
 class Moves:

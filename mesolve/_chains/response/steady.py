@@ -10,7 +10,7 @@ from mesolve._chains.response.adjoint import ELSEWHERE, KINK, Adjoint, steepened
 from mesolve._chains.response.poisson import Poisson, pins_of, truncation_on
 from mesolve._chains.space.states import StateSpace
 from mesolve._linalg.graph import reachable
-from mesolve._models.derivatives import NoDerivative, slope
+from mesolve._models.derivatives import NoDerivative, idle, slope
 from mesolve._models.expression import ZERO, Expression
 from mesolve._models.process import Process
 from mesolve._results.law import evaluate_on
@@ -42,10 +42,13 @@ def _slopes(
     chain, first = truncation.chain, space.add(np.array([law.ladder.process.start]))
     values = evaluate_on(bound, dict(zip(process.variables, chain.states.T, strict=True)), weights)
     pins, labels = pins_of(chain, weights)
+    if process.until:  # rebirth joins all states into one class
+        pins = np.array([np.argmax(weights)])
     start, mean = chain.carried(first, np.ones(1)), float(values[0] @ weights)
     # Before the long run begins, it is decided which class will hold it.
     before = 0 * weights
-    if not start @ weights and start.any() and (len(pins) > 1 or 0 in process.parameters.values()):
+    chosen = len(pins) > 1 or any(idle(process, name) for name in names)
+    if chosen and start.any() and not start @ weights:
         before = Poisson(chain, pins, not law.noise).factor.solve(start).floats
         before[reachable(chain.rates, pins)] = 0
     adjoint = Adjoint(truncation, names, weights + before / (before.sum() or 1.0))
@@ -64,14 +67,13 @@ def _slopes(
     reward = _on_chain(bound, poisson) - later(levels - mean) - mean * ~poisson.chain.vanishing
     found, errors = adjoint.sums(weights, poisson.pieces(reward * ~poisson.chain.vanishing), doubt)
     if len(pins) > 1:
-        outlook = list(poisson.pieces(poisson.home * later(levels - mean)))
-        entry, more = adjoint.sums(before, iter(outlook), doubt)
-        mixing, noise = adjoint.sums(weights, iter(outlook), doubt)
+        entry, more = adjoint.sums(
+            before, poisson.pieces(poisson.home * later(levels - mean)), doubt
+        )
         found, errors = found + entry, errors + more
-        floor = noise + 1e-9 * np.ptp(means) * chain.fastest
-        adjoint.reasons |= {
-            n: ELSEWHERE for n, x in zip(names, abs(mixing) > floor, strict=True) if x
-        }
+        # However slow a way between the classes is, it changes the long run altogether.
+        opening = [name for name in adjoint.acting(weights) if idle(process, name)]
+        adjoint.reasons |= dict.fromkeys(opening, ELSEWHERE)
     slopes = with_own(adjoint.slopes(found, errors), process, law, quantity)
     size = float(np.abs(values[0]) @ weights)
     return Slopes(slopes, size, f"adjoint, {len(poisson.chain):,} states, {poisson.factor.method}")
@@ -86,7 +88,9 @@ def resolved(law: Projection, quantity: Expression) -> tuple[Projection, float]:
             law.mean(quantity)
             share = law.missing
         excess = steepened(share) / (DERIVATIVE * law.budget.tol / 10)
-        if excess <= 1 or (deeper := _deeper(law, excess)) is law:
+        if not size and (law.depth or _deeper(law, 1e3) is law):  # it is 0 as far as was looked
+            return law, law.missing + law.noise
+        if excess <= 1 or (deeper := _deeper(law, excess if size else 1e3)) is law:
             return law, min(max(share, law.missing), 0.1) + noise / (size or 1.0)
         law = deeper
 

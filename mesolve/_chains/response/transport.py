@@ -81,7 +81,10 @@ def solve_transport(process: Process, counter: str, budget: Budget) -> Transport
             floor += 4e-16 * flow @ np.square(own)
         if abs(diffusion - before) <= budget.tol * diffusion:
             break
-    error += (abs(diffusion - before) + floor) / (diffusion or 1.0)
+    doubt = abs(diffusion - before) + floor
+    if diffusion + doubt <= budget.tol / 1000 * (speed @ weights):  # its steps undo each other
+        diffusion = doubt = 0.0
+    error += doubt / (diffusion or 1.0)
     if not error <= DERIVATIVE * budget.tol:
         raise AccuracyError(
             f"the diffusion of {counter} is {diffusion:.3g} with a relative error of about "

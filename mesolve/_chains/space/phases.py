@@ -13,7 +13,7 @@ from functools import reduce
 
 import numpy as np
 
-from mesolve._models.draws import Draw, is_whole, plainly_whole, rounded
+from mesolve._models.draws import LARGEST, Draw, is_whole, plainly_whole, rounded
 from mesolve._models.expression import ONE, ZERO, Expression, call, collected, named, number, terms
 from mesolve._models.jumps import Jump, parts_of
 from mesolve._models.process import Process
@@ -76,8 +76,9 @@ class Phases:
         listed = self._listing(index, jump, onward)
         if draw.high is None:
             tail = {PHASE: self._phase(_beyond(begun)), COUNT: named(DRAWN)}
-            again = replace(self._listing(index, begun, onward), least=named(COUNT), tail=tail)
-            self.steps[-1], listed = [again], replace(listed, tail=moved | tail)
+            again = self._listing(index, begun, onward)
+            self.steps[-1] = [replace(again, least=named(COUNT), tail=_capped(again.after, tail))]
+            listed = replace(listed, tail=moved | _capped(listed.after, tail))
         return [replace(listed, after=moved | listed.after)]
 
     def _divided(self, jump: Jump) -> tuple[tuple[Expression, ...], Jump]:
@@ -199,6 +200,30 @@ def _stays(node: Expression, strides: dict[str, float]) -> bool:
     parts, moving = terms(node), [name for name, step in strides.items() if step]
     plain = all(part.name or part.names.isdisjoint(moving) for part in parts)
     return plain and not sum(factor * strides.get(part.name, 0) for part, factor in parts.items())
+
+
+def _capped(after: Values, tail: Values) -> Values:
+    """A tail whose outcomes all land alike, as under min(k, room), goes straight there."""
+    drawn = [value for value in after.values() if DRAWN in value.names]
+    if not all(_monotonic(v) and any(n.op in ("min", "max") for n in v.walk()) for v in drawn):
+        return tail
+    alike = _all(*(call("==", value, value.bind({DRAWN: LARGEST})) for value in drawn))
+    both = {
+        name: (after.get(name, named(name)), tail.get(name, named(name))) for name in after | tail
+    }
+    return {
+        name: call("+", call("*", alike, a), call("*", call("not", alike), b))
+        for name, (a, b) in both.items()
+    }
+
+
+def _monotonic(node: Expression) -> bool:
+    """In the outcome that is being listed."""
+    reading = [arg for arg in node.args if DRAWN in arg.names]
+    plain = node.op in ("+", "-", "*", "neg", "min", "max")
+    if len(reading) == 1 and (plain or (node.op in ("/", "//") and reading[0] is node.args[0])):
+        return _monotonic(reading[0])
+    return not reading
 
 
 def _beyond(jump: Jump) -> Jump:

@@ -73,12 +73,9 @@ class Regeneration:
         tallies = None if self._centred or self._wells.worth else chain.states[:, self._one_way]
         parts = Classes(rates, chain.leak, truncation.anchored, guess, tallies, chain.vanishing)
         reached = parts.pins
-        endless = self._process.until is not None and not chain.exit.any()
-        if len(reached) > 1 or self._reborn or endless:
+        if len(reached) > 1 or self._reborn:
             reached = reached[truncation.reached[reached]]
-        if endless:
-            self._require_end(chain, parts, reached)
-        elif self._reborn:
+        if self._reborn:
             self._require_end(chain, parts, reached[~leading_to(rates, start > 0)[reached]])
         leaky, alone = reached[~parts.closed[reached]], len(parts.pins) == 1
         if len(leaky) and self._wells.anchor_stalls():

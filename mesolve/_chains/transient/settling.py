@@ -1,10 +1,12 @@
 """What becomes of rates that vary in time, in the long run."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from mesolve._chains.transient.schedule import event_times
 from mesolve._models.derivatives import simplified
 from mesolve._models.expression import COMPARISONS, TIME, Expression, call, number
 from mesolve._models.intervals import bounds
@@ -62,14 +64,36 @@ def settling_time(process: Process, scale: float, *others: Expression) -> float:
 
 def lasting(process: Process, states: Ints, weights: Floats, time: float) -> bool:
     """Whether no jump of these states seems to become much slower than it lately was."""
+    means = _means([jump.rate for jump in process.jumps], process, states, weights, time)
+    return all(min(later) >= lately / 10 for _, lately, *later in means)
+
+
+def lull(process: Process, states: Ints, weights: Floats, time: float, *others: Expression) -> bool:
+    """Whether the latter half of the time so far fell between two pulses, or two events."""
+    for event in process.events:
+        pending = event.timed and settled(event.condition, time).names
+        if pending and max(event_times([event], time), default=0.0) <= time / 2:
+            return True
+    means = _means(
+        [*others, *(jump.rate for jump in process.jumps)], process, states, weights, time
+    )
+    return any(
+        lately < min(before, max(later)) / 10 or (not lately and max(later) > 0)
+        for before, lately, *later in means
+    )
+
+
+def _means(
+    nodes: list[Expression], process: Process, states: Ints, weights: Floats, time: float
+) -> Iterator[list[float]]:
+    """Each one's size in the likeliest states: in each half of the time so far, and far later."""
     likely = np.argsort(-weights)[:20]
     box = {name: x[likely, None] for name, x in zip(process.variables, states.T, strict=True)}
-    spread = 0.5 + 0.5 * (np.arange(2000) * (math.sqrt(5) - 1) / 2 % 1)  # which no period divides
-    for jump in process.jumps:
-        near, *far = (
-            np.nan_to_num(jump.rate.evaluate({**box, TIME: time * spread * 10.0**n})).mean()
-            for n in (0, 1, 3, 6, 12)
-        )
-        if min(far) < near / 10:
-            return False
-    return True
+    half = time / 2 * (np.arange(1, 5000) * (math.sqrt(5) - 1) / 2 % 1)  # which no period divides
+    spans = [half, *((time / 2 + half) * 10.0**n for n in (0, 1, 3, 6, 12))]
+    for node in nodes:
+        if TIME in node.names and len(states):
+            values = (
+                np.nan_to_num(node.evaluate({**box, TIME: times}), posinf=1e300) for times in spans
+            )
+            yield [float(np.abs(value / value.size).sum()) for value in values]

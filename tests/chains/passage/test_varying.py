@@ -75,3 +75,17 @@ def test_repeated_doses_arrive_in_steps():
     law, chance = ms.first_passage(model, "x == 2"), math.exp(-1)
     assert_allclose(law.cdf([0.99, 1, 2.5]), [0, chance, 1 - (1 - chance) ** 2], 1e-12, 0)
     assert_allclose([law.mean(), law.var(), law.median()], [*stats.geom(chance).stats(), 2], 1e-9)
+
+
+def test_a_lull_between_pulses_is_not_taken_for_the_end():
+    law, each = hazard("3 * (t % 24 < 1)"), -math.expm1(-3)
+    mean = 1 / 3 + 23 * (1 - each) / each
+    assert_allclose([law.probability, law.mean()], [1, mean], rtol=1e-9, atol=0)
+    late = counter(0, "x * (t > 1) * (2 + sin(t))", until="x == 0")
+    assert ms.first_passage(late, start={"x": [0.4, 0.6]}).probability == 1
+
+
+def test_the_final_state_follows_a_rate_that_has_no_bearing_on_the_time():
+    jumps = [({"on": -1}, "on"), ({"n": 1}, "5 * on * (t < 3)")]
+    final = ms.first_passage(ms.Model(start={"on": 1, "n": 0}, jumps=jumps), "on == 0").final
+    assert_allclose(final.mean("n"), -5 * math.expm1(-3), rtol=1e-9, atol=0)

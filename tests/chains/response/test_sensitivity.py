@@ -162,3 +162,33 @@ def test_a_polymer_at_real_scale_and_by_both_methods():
     assert_allclose(*([f[n] for n in f.errors] for f in (fast, general)), rtol=1e-6, atol=0)
     assert np.sign([general["random_hydrolysis"], general["rescue"]]).tolist() == [-1, 1]
     assert len(general.plot().patches) == 6
+
+
+def test_a_capped_burst_with_a_reset_leaves_some_states_out_of_reach():
+    jumps = [({"x": "min(j, 8 - x)"}, "k", {"j": "geometric(1)"}), ({"x": -1}, "x")]
+    model = ms.Model(
+        start={"x": 0}, jumps=jumps, parameters={"k": 6}, events=[("x == 6", {"x": 0})]
+    )
+    means = [ms.steady_state(model.replace(k=6 + h)).mean("x") for h in (1e-4, -1e-4)]
+    found = ms.steady_state(model).sensitivity("x")["k"]
+    assert_allclose(found, (means[0] - means[1]) / 2e-4, rtol=1e-7, atol=0)
+
+
+def test_a_rate_of_zero_that_saves_doomed_runs_or_joins_the_classes():
+    jumps = [
+        ({"x": -1}, "x == 1"),
+        ({"x": 1}, "x == 1"),
+        ({"x": -2}, "r * (x == 2)"),
+        ({"x": 1}, "x == 2"),
+    ]
+    model = ms.Model(start={"x": 1}, jumps=jumps, parameters={"r": 0})
+    found = ms.first_passage(model, "x == 0").given_arrival().sensitivity()
+    assert_allclose(found["r"], 1, rtol=1e-6, atol=0)  # a share r waits for a time 1 more
+    fork = counter("(x == 1) + r * (x == 0)", "x == 1", start=1, r=0)
+    assert ms.steady_state(fork).sensitivity("x == 1")["r"] is None
+
+
+def test_a_kink_under_rates_that_vary():
+    model = counter(0, "x * min(a * (t > 0.5), 2)", start=2, until="x == 0", a=2)
+    assert ms.evolve(model, [1])[0].sensitivity("x")["a"] is None
+    assert ms.first_passage(model).sensitivity()["a"] is None

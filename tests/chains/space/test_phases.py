@@ -150,3 +150,10 @@ def test_a_bad_size_names_its_jump_and_state(ask, change, draw, message):
     bad = ({"x": change}, "50 * (x == 3)", {"k": draw} if draw else {})
     with pytest.raises(ms.ModelError, match=f"jump 2 .* would {message}"):
         ask(model(BIRTH, bad), [5])
+
+
+def test_a_capped_draw_has_no_endless_tail():
+    model = ms.Model(start={"x": 0}, jumps=[({"x": "min(k, 4 - x)"}, 1, {"k": "geometric(1)"})])
+    steady = ms.steady_state(model)
+    assert (steady.probability("x == 4"), steady.error, steady.certified) == (1, 0, True)
+    assert ms.first_passage(model, "x == 2").probability == pytest.approx(0.5, rel=1e-13)

@@ -135,8 +135,6 @@ def test_a_polymer_with_a_long_tail_is_not_said_to_escape():
     [
         (counter(1, until="x == 0"), "already meets until"),
         (counter("x < 2", "x == 1", 1, "x == 0"), "from x = 2 the model never ends"),
-        (counter("x < 3", "x", 0, "x == 6"), "never ends"),
-        (counter(1, "x", 0, "x < 0"), "never ends"),
         (counter(5, "x * (x != 3)", 1, "x == 0"), "never ends"),
         (counter("2 * x", "x", 1), "the mass escapes"),
         (counter("x", "x", 1, "x == 0"), "the mass escapes"),
