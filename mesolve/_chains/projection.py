@@ -18,7 +18,7 @@ from mesolve._chains.space.rows import lexicographic
 from mesolve._linalg.blas import one_blas_thread
 from mesolve._models.draws import LARGEST
 from mesolve._models.expression import COMPARISONS, TIME, Expression
-from mesolve._models.intervals import bounds
+from mesolve._models.intervals import magnitude
 from mesolve._models.process import Process
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Table, survivors
@@ -66,9 +66,7 @@ class Tail:
             )
         high = np.minimum(np.floor(self.lower + reach), np.minimum(self.upper, LARGEST))
         box = {name: (self.lower[i], high[:, i]) for i, name in enumerate(variables)}
-        sizes = np.broadcast_to(
-            np.maximum(*map(np.abs, bounds(quantity, {TIME: times, **box}))), len(high)
-        )
+        sizes = np.broadcast_to(magnitude(quantity, {TIME: times, **box}), len(high))
         if not np.isfinite(sizes).all():
             return math.inf
         rises = np.diff(np.maximum.accumulate(sizes), prepend=0)
@@ -230,7 +228,7 @@ class Projection(Table):
         if law.missing > 1 and not self.ladder.confirms(law):
             raise AccuracyError(
                 "moments are over survivors, and these are too few to be resolved at this time; "
-                "ask for an earlier time, or for the quasi-stationary law"
+                "ask for an earlier time, or for the quasi-stationary distribution"
             )
         return value
 

@@ -18,8 +18,10 @@ from mesolve._support.arrays import Floats
 
 _DEGREE = 20
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 _POINTS, _WEIGHTS = legendre.leggauss(_DEGREE)
+_TO_MASSES = (
+    _WEIGHTS[:, None] * chebyshev.chebval(_POINTS, chebyshev.chebder(np.eye(_DEGREE + 1))).T
+)
 _STEP = 1e6  # updates that a step costs in Python
 
 
@@ -49,11 +51,13 @@ class Timetable:
         self._aim, self.expected, self._misfit = ledger.budget.aim(), expected, 0.0
         self._stretches: list[_Stretch] = []
         self._march: March | None = None
+        # A sum over these times and masses integrates a polynomial over the arrivals.
+        self.times, self.masses = np.zeros(1), np.array([self.atom])
         self._length = self.horizon = scale  # the horizon doubles whenever it is reached
 
     @property
     def arrived(self) -> float:
-        return self.atom + math.fsum(s.within + s.atom for s in self._stretches)
+        return float(self.masses.sum())
 
     def extend(self) -> None:
         """By one stretch."""
@@ -61,7 +65,9 @@ class Timetable:
         if first.time >= self.horizon:
             self.horizon, self._march = 2 * self.horizon, None
         alive = math.exp(first.log_alive)
-        allowed = self._aim / 3 * min(self.expected, math.sqrt(alive))
+        allowed = (
+            self._aim / 3 * min(self.expected, alive**0.25)
+        )  # late times weigh more in moments
         while True:
             loss = self._aim * self.expected / 30
             march = self._march or March(
@@ -76,7 +82,9 @@ class Timetable:
             self._ledger.expect(0.0)
             found = [march.to(time, events=False) for time in times.tolist()]
             arrived = np.exp([-math.inf, *(now.log_arrived for now in found)])
-            series = _TO_SERIES @ arrived
+            # Late and short, a stretch has its nodes only roughly where they were meant to be.
+            nodes = 2 * np.append(0.0, times - first.time) / (end - first.time) - 1
+            series = np.linalg.lstsq(chebyshev.chebvander(nodes, _DEGREE), arrived)[0]
             misfit = float(np.abs(series[-3:]).sum())
             noise = 10 * found[-1].doubt + 1e-14 * arrived[-1]
             if misfit <= max(allowed, noise) or end - first.time < 1e-13 * end:
@@ -88,6 +96,7 @@ class Timetable:
         self._march, self.now = march, march.to(end)
         atom = max(math.exp(self.now.log_arrived) - arrived[-1], 0.0)
         self._stretches.append(_Stretch(first.time, end, series, float(arrived[-1]), atom))
+        self._add_masses(self._stretches[-1])
         self._misfit = max(self._misfit, misfit)
         self.error += self.now.error * math.exp(self.now.log_alive) * self.expected + self.now.doubt
 
@@ -109,11 +118,7 @@ class Timetable:
             later[here] -= part
         return before, later.clip(0)
 
-    def masses(self) -> tuple[Floats, Floats]:
-        """Times and weights, whose sums integrate a polynomial over the arrivals."""
-        times, masses = [np.zeros(1)], [np.array([self.atom])]
-        for own in self._stretches:
-            times.append(np.append(own.begin + (own.end - own.begin) * (_POINTS + 1) / 2, own.end))
-            slopes = chebyshev.chebval(_POINTS, chebyshev.chebder(own.series))
-            masses.append(np.append(slopes * _WEIGHTS, own.atom))
-        return np.concatenate(times), np.concatenate(masses)
+    def _add_masses(self, own: _Stretch) -> None:
+        times = own.begin + (own.end - own.begin) * (_POINTS + 1) / 2
+        self.times = np.concatenate([self.times, times, [own.end]])
+        self.masses = np.concatenate([self.masses, _TO_MASSES @ own.series, [own.atom]])

@@ -19,7 +19,7 @@ from mesolve._chains.passage.reduction import essential
 from mesolve._chains.passage.timetable import Timetable
 from mesolve._chains.proofs.invariants import out_of_reach
 from mesolve._chains.transient.march import opening
-from mesolve._chains.transient.settling import after, first_scale, lasting, settling_time
+from mesolve._chains.transient.settling import after, first_scale, lasting, lull, settling_time
 from mesolve._chains.transient.window import Snapshot
 from mesolve._linalg.expm.ledger import Ledger
 from mesolve._models.expression import Expression
@@ -30,9 +30,10 @@ from mesolve._results.result import Accuracy
 from mesolve._results.start import Start
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import MOMENT, Budget
-from mesolve._support.errors import AccuracyError, warn_unproven
+from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
 
 _GONE = -690.0  # the log of a share of survivors that floats cannot tell from none
+_RAREST = 1e-70  # a probability of arrival, below which no finer table is made
 _DOUBLINGS = 200  # of the time, after which what has not converged is given up
 
 
@@ -45,27 +46,37 @@ class _Rest:
     law: PassageLaw | None = None
     final: bool = True  # or else some are left, who are too few to matter so far
 
+    @property
+    def arriving(self) -> float:
+        return self.share * self.law.probability if self.law else 0.0
+
 
 class Varying(PassageLaw):
     def __init__(
-        self, process: Process, target: Expression, budget: Budget, start: Start | None
+        self,
+        process: Process,
+        target: Expression,
+        budget: Budget,
+        start: Start | None,
+        reduce: bool = True,
     ) -> None:
         self._start = start or Start.at(process.variables, process.start)
         self._target, self._budget = target.bind(process.parameters), budget
-        self._process = process = essential(process.bound(), self._target)
+        process = essential(process.bound(), self._target) if reduce else process.bound()
+        self._process = process
         budget.aim(self._start.relative_error)
         states, weights = self._start.survivors(process.variables)
         first = opening(process, Snapshot(states, weights), not self._start.earlier, self._target)
         self._first, self.scale = first, first_scale(process, states)
         self._readings = Readings(process, self._target, first, budget)
         self._given = self._warned = False
-        self._ledger = Ledger(budget, "the passage law over all time")
+        self._ledger = Ledger(budget, "following the passage to its end")
         self._table, self._rest = self._new_table(1.0), _Rest(0.0, final=False)
 
     @property
     def accuracy(self) -> Accuracy:  # type: ignore[override]
         rest, own = self._fate, self._readings
-        error = max(own.error, self._table.total_error) + self._start.relative_error
+        error = max(own.error * self._unit, self._table.total_error) + self._start.relative_error
         error += rest.share * rest.law.accuracy.error if rest.law else 0.0
         methods = ", ".join(["sparse", *(self._ledger.methods | own.methods)])
         return Accuracy(methods, error / self._unit, False)
@@ -80,19 +91,20 @@ class Varying(PassageLaw):
 
     def given_arrival(self) -> PassageLaw:
         new = copy.copy(self)
-        new._given, new._readings = True, copy.copy(self._readings)
+        new._given = True
+        new._readings = Readings(self._process, self._target, self._first, self._budget, new._unit)
         return new
 
     def arrivals(self, whole: Process) -> VaryingArrivals:
-        rest, time = self._fate, self._table.now.time
-        share = rest.share * rest.law.probability if rest.law else 0.0
-        return VaryingArrivals(
-            whole, self._target, self._start, time, (self._arrival, share), self._budget
-        )
+        own = self
+        if self._fate.law and after(whole.bound(), self._table.now.time).varies:
+            own = Varying(whole, self._target, self._budget, self._start, reduce=False)
+        chances, time = (own._arrival, own._fate.arriving), own._table.now.time
+        return VaryingArrivals(whole, self._target, self._start, time, chances, self._budget)
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
         if not (self._given and curve == "sf" and self._fate.never):
-            return self._readings.at(curve, times, relative) - math.log(self._unit)
+            return self._readings.at(curve, times, relative)
         values = self.log_curve_above(curve, times, _GONE)
         if relative and np.any(
             values < math.log(self.accuracy.error / (MOMENT * self._budget.tol))
@@ -103,7 +115,7 @@ class Varying(PassageLaw):
     def log_curve_above(self, curve: Curve, times: Floats, floor: float) -> Floats:
         rest, table = self._fate, self._table
         before, later = table.split(times)
-        if rest.law and (share := rest.share * rest.law.probability):
+        if share := rest.arriving:
             beyond, law = times >= table.now.time, self._later
             later[~beyond] += share
             for values, own in ((before, "cdf"), (later, "sf")):
@@ -121,9 +133,9 @@ class Varying(PassageLaw):
 
     def _about(self, centre: float, order: int) -> float:
         rest = self._followed(order)
-        times, masses = self._table.masses()
+        times, masses = self._table.times, self._table.masses
         total, shift = float(masses @ (times - centre) ** order), self._table.now.time - centre
-        if rest.law and (share := rest.share * rest.law.probability):
+        if share := rest.arriving:
             moments = [1.0, *(self._later.moment(n) for n in range(1, order + 1))]
             if math.isinf(moments[-1]):
                 return math.inf
@@ -140,8 +152,7 @@ class Varying(PassageLaw):
 
     @property
     def _arrival(self) -> float:
-        rest = self._fate
-        return self._table.arrived + (rest.share * rest.law.probability if rest.law else 0.0)
+        return self._fate.arriving + self._table.arrived
 
     @cached_property
     def _later(self) -> PassageLaw:
@@ -151,16 +162,20 @@ class Varying(PassageLaw):
 
     @property
     def _fate(self) -> _Rest:
-        """Rare arrival is known to be rare only after a first table, and takes a second."""
+        """Rare arrival is known to be rare only after a first table, and takes a finer one."""
         if not self._rest.final and not self._table.now.time:
             self._followed(0)
-            arrived = self._table.arrived
-            if (
-                0 < arrived < 0.1 * self._table.expected
-                and self._table.total_error > arrived * self._budget.aim()
-            ):
-                self._table, self._rest = self._new_table(arrived), _Rest(0.0, final=False)
-                self._followed(0)
+            while (table := self._table).arrived < table.expected / 10 and table.expected > _RAREST:
+                if table.total_error <= self._budget.aim() * table.arrived:
+                    break
+                known = table, self._rest
+                self._table = self._new_table(table.arrived or table.expected * 1e-30)
+                self._rest = _Rest(0.0, final=False)
+                try:
+                    self._followed(0)
+                except TooLargeError:  # the probability is still right to tol
+                    self._table, self._rest = known
+                    break
         return self._rest
 
     def _new_table(self, expected: float) -> Timetable:
@@ -205,17 +220,21 @@ class Varying(PassageLaw):
             never + alive * now.weights[~hopeful].sum(),
             alive * now.weights[hopeful].sum(),
         )
-        times, masses = table.masses()
+        times, masses = table.times, table.masses
         size = float(masses @ (times / now.time) ** order)
         endless, judged = math.isinf(self._settling), self._rest.never if order else never
-        if alive <= aim / 100 * size:
+        if alive <= aim / 10 * size:
             steady = lasting(process, now.states, now.weights, now.time) and not self._events_end
             if steady or not alive:
                 return _Rest(judged, final=not alive)
             if endless and not self._stalled(order, alive):
                 self._assume(f"the last {alive:.1g} go on arriving, though some rate fades")
                 return _Rest(judged, final=False)
-        if endless and table.arrived and self._stalled(order, 0.0):
+        if (
+            endless
+            and self._stalled(order, 0.0)
+            and not lull(process, now.states, now.weights, now.time)
+        ):
             self._assume("next to none arrive later, since ever fewer did")
             return _Rest(judged if order else never + alive, final=False)
         return None
@@ -230,13 +249,14 @@ class Varying(PassageLaw):
     def _stalled(self, order: int, alive: float) -> bool:
         """Whether arrivals have all but ceased: beside those who are alive, or else beside all."""
         time = self._table.now.time
-        times, masses = self._table.masses()
+        times, masses = self._table.times, self._table.masses
         parts = masses * (times / time) ** order
         late = [
             parts[(time / 2 ** (n + 1) < times) & (times <= time / 2**n)].sum() for n in range(3)
         ]
         little = alive / 100 if alive else self._budget.aim() / 10 * parts.sum()
-        return bool(late[0] <= min(0.8 * late[1], little) and late[1] <= 0.8 * late[2])
+        begun = masses[times > 0].sum() > 0
+        return bool(begun and late[0] <= min(0.8 * late[1], little) and late[1] <= 0.8 * late[2])
 
     @cached_property
     def _settling(self) -> float:
