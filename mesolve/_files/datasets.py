@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,10 +16,12 @@ from mesolve._files.rows import Row
 from mesolve._files.table import read_table
 from mesolve._files.text import FilePath
 from mesolve._files.times import Selection, censoring_in, times_in
-from mesolve._fitting.data import AS_COUNTS, Counts, DataSet, Lifetimes
-from mesolve._support.arrays import Floats
+from mesolve._fitting.data import AS_COUNTS, Conditions, Counts, DataSet, Lifetimes
+from mesolve._support.arrays import Bools, Floats
 from mesolve._support.checks import known
 from mesolve._support.errors import ModelError
+
+Maker = Callable[[Bools, float, Conditions], DataSet]  # from some of the rows, and their time
 
 _AMOUNT = re.compile(r"(?:(?<![\w-])-)?[.,]?\d(?:[\d.,]*\d)?(?:[eE][+-]?\d+)?")
 _STEADY = ("inf", "infinity", "steady", "steadystate")
@@ -85,7 +87,7 @@ def read_data(
     """In the order of their conditions. The model's ``variables`` show what may be counts."""
     names = [*layout.columns, *(column or name for name, column in layout.counts.items())]
     table = read_table(path, names[0] if names else None, **reading)
-    flags, _, meaning = (layout.censored or "").partition("=")
+    flags = (layout.censored or "").partition("=")[0]
     conditions = {name: table.find(column or name) for name, column in layout.conditions.items()}
     others = (table.find(n) for n in (layout.time, layout.entered) if n and _is_column(n))
     needed = [*conditions.values(), *others]
@@ -100,37 +102,33 @@ def read_data(
             times[:] = heading
         elif layout.wide:
             keys[layout.wide] = np.full(len(rows), heading)
-        if layout.counts:
-            pairs = zip(layout.counts, columns, strict=True)
-            counts = {name: _counts_in(table, index, rows) for name, index in pairs}
-        else:
-            lifetimes, ages = (
-                times_in(table, columns[0], rows),
-                _for_each(table, layout.entered, rows),
-            )
-            cut = np.zeros(len(rows), bool)
-            if flags:
-                cut = censoring_in(table, table.find(flags), rows, meaning.strip())
-            for i in np.flatnonzero(
-                (ages > 0) & np.where(cut, ages > lifetimes, ages >= lifetimes)
-            ):
-                raise table.cell_error(
-                    rows[i], columns[0], f"is not after its entry at {ages[i]:g}"
-                )
         groups, places = np.unique(np.array([times, *keys.values()]).T, axis=0, return_inverse=True)
+        make = (_snapshots if layout.counts else _lifetimes)(table, layout, columns, rows)
         for place, (time, *values) in enumerate(groups.tolist()):
-            own, data = places.ravel() == place, dict[str, float | str]()
-            for name, value in zip(keys, values, strict=True):
-                data[name] = f"{value:.15g} * {name}" if name in layout.proportional else value
-            found.append(
-                ((*values, time), Counts({n: c[own] for n, c in counts.items()}, time, data))
-                if layout.counts
-                else (
-                    (*values,),
-                    Lifetimes(lifetimes[own], cut[own], layout.resolution, ages[own], data),
-                )
-            )
+            own = {
+                name: f"{value:.15g} * {name}" if name in layout.proportional else value
+                for name, value in zip(keys, values, strict=True)
+            }
+            found.append(((*values, time), make(places.ravel() == place, time, own)))
     return [data for _, data in sorted(found, key=lambda pair: pair[0])]
+
+
+def _snapshots(table: Table, layout: Layout, columns: list[int], rows: list[Row]) -> Maker:
+    counts = {n: _counts_in(table, i, rows) for n, i in zip(layout.counts, columns, strict=True)}
+    return lambda chosen, time, own: Counts({n: c[chosen] for n, c in counts.items()}, time, own)
+
+
+def _lifetimes(table: Table, layout: Layout, columns: list[int], rows: list[Row]) -> Maker:
+    times, ages = times_in(table, columns[0], rows), _for_each(table, layout.entered, rows)
+    flags, _, meaning = (layout.censored or "").partition("=")
+    cut = np.zeros(len(rows), bool)
+    if flags:
+        cut = censoring_in(table, table.find(flags), rows, meaning.strip())
+    for i in np.flatnonzero((ages > 0) & np.where(cut, ages > times, ages >= times)):
+        raise table.cell_error(rows[i], columns[0], f"is not after its entry at {ages[i]:g}")
+    return lambda chosen, _, own: Lifetimes(
+        times[chosen], cut[chosen], layout.resolution, ages[chosen], own
+    )
 
 
 def _measured(

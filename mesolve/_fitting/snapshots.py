@@ -59,6 +59,7 @@ class Snapshots(Part):
         )
         self._ends, self._size = process.until is not None, 0
         self._long_run, self._timed = Steady(self._ends, budget), Timed(self._times[-1], budget)
+        self._ample = replace(budget, max_work=_VALUES * budget.max_work)  # as a kept solve has
         self._readout: tuple[Graph, Readout | None] | None = None
 
     def prepare(self, values: Values) -> None:
@@ -178,7 +179,7 @@ class Snapshots(Part):
         return chances, doubts
 
     def _checked(self, values: Values, kept: float | None) -> Accuracy | None:
-        found = self._distributions(values, self.budget)
+        found = self._distributions(values, self._ample)
         for moment, distribution in enumerate(found if kept is not None else ()):
             law, mine = distribution._law, np.exp(self._logs[self._moments == moment])
             allowed = 10 * (self.budget.tol + law.missing) + 1e-9
@@ -201,7 +202,7 @@ class Snapshots(Part):
     def curve(self, values: Values, data: DataSet, variable: str | None) -> tuple[Floats, Floats]:
         assert isinstance(data, Counts)
         assert variable
-        law = self._distributions(values, self.budget)[self._times.searchsorted(data.time)]._law
+        law = self._distributions(values, self._ample)[self._times.searchsorted(data.time)]._law
         chances, top = law.marginal(variable), int(data.counts[variable].max()) + 1
         chances = np.pad(chances / survivors(chances), (0, top))[:top]
         return np.arange(top, dtype=np.float64), chances

@@ -89,7 +89,8 @@ class Timed:
         while True:
             count = last_tick(mean, depth)
             cost = count * (len(jumps.ends) + len(graph) + 50.0) * (_WIDE if depth > DEEPEST else 1)
-            if cost > work or 32.0 * count * (width + 4) > self._budget.max_memory:
+            memory = 32.0 * (count * (width + 4) + math.sqrt(count) * len(graph))
+            if cost > work or memory > self._budget.max_memory:
                 raise Outgrown
             course = Ticking(jumps, graph.lasting, graph.start, readout, self._horizon, depth)
             value, readings = measure(course.read)

@@ -70,7 +70,8 @@ class Ticking:
         self._readout = readout._replace(weights=self._of(readout.weights))
         self._count = count = last_tick(mean, depth) + 2
         self._table = self._zeros(int(readout.columns.max()) + 1, count)
-        self._block = np.empty((min(max(_STORED // size, 16), count) + 1, size), self._stays.dtype)
+        length = min(max(_STORED // size, math.isqrt(count)), count)
+        self._block = np.empty((length + 1, size), self._stays.dtype)
         counts = np.arange(count)[::-1]
         tails = np.logaddexp.accumulate(xlogy(counts, mean) - gammaln(counts + 1) - mean)
         self._tails = self._exp(tails[::-1])
