@@ -5,38 +5,18 @@ E[z**d] at z = 1, so every recurrence below has positive terms only. Arrays are 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mesolve._linalg.jit import kernel
 from mesolve._models.polymer import Polymer
+from mesolve._polymers.elimination import Rates
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 
 NEGLIGIBLE = 1e-18  # the share of the lifetime that caps beyond the range may hold
-
-
-class Rates(NamedTuple):
-    """A polymer's rates as kernels take them; ``shrinkage`` is inf where the end is at once."""
-
-    growth: float
-    unbinding: float
-    hydrolysis: float
-    random: float
-    shrinkage: float
-    rescue: float = 0.0
-
-    @classmethod
-    def of(cls, polymer: Polymer) -> "Rates":
-        hydrolysis = polymer.hydrolysis, polymer.random_hydrolysis
-        bare = polymer.shrinkage or math.inf, polymer.rescue
-        return cls(polymer.growth, polymer.unbinding, *hydrolysis, *bare)
-
-    @property
-    def has_body(self) -> bool:
-        return self.hydrolysis > 0 or self.random > 0
 
 
 def time_left(polymer: Polymer, length: Any, cap: Any) -> Any:

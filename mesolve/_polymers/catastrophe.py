@@ -4,7 +4,6 @@ import math
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.polynomial import polymul
 from scipy.special import binom
 
 from mesolve._models.expression import Expression
@@ -101,9 +100,9 @@ class _AfterWalk(_Final):
         k = np.arange(order)
         ratio = self._growth / self._drift * self._hydrolysis / self._drift
         fall = np.append(1, binom(2 * k, k) / (k + 1) * ratio**k * self._hydrolysis / self._drift)
-        total = np.ones(1)
+        total: Floats = np.ones(1)
         for bit in f"{self.polymer.nucleus:b}":
-            total = polymul(polymul(total, total), fall if bit == "1" else 1)[: order + 1]
+            total = np.convolve(np.convolve(total, total), fall if bit == "1" else 1)[: order + 1]
         return total[:, None]
 
     @cached_property

@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 from mesolve._models.polymer import VARIABLES
 from mesolve._polymers.moments import steady_means
-from mesolve._pools.bodies import SUMS, Series, Sums
+from mesolve._pools.bodies import Scales, Series, Sums
 from mesolve._pools.pool import Pool
 from mesolve._pools.site import Site
 from mesolve._pools.system import COUNT, MASS, Step, System
@@ -63,10 +63,9 @@ class Protocol:
 
     def history(self, times: Floats | None) -> tuple[History, Accuracy]:
         """The amounts up to the last time. With infinite exchange, those of site 1 alone."""
-        bodies = self._bodies(math.inf if times is None or self.exchange else float(times.max()))
 
         def run(tol: float) -> tuple[History, float]:
-            system = self._system(tol, Site(self.pool, bodies, tol, nucleates=True))
+            system = self._system(tol, Site(self.pool, self._bodies(tol), tol, nucleates=True))
             return self._follow(system, times), system.truncation
 
         def distance(coarse: History, fine: History) -> float:
@@ -79,7 +78,7 @@ class Protocol:
             return gap if self.exchange is None else max(gap, abs(coarse.time / fine.time - 1))
 
         history, error = self._converge(run, distance)
-        return history, Accuracy(_method(bodies), error, False)
+        return history, Accuracy(f"Rosenbrock on {self._bodies(error).name}", error, False)
 
     def distribution(self, time: float, site: int) -> Distribution:
         """The law of a site's polymers: the same integration, with their lengths kept."""
@@ -115,7 +114,7 @@ class Protocol:
         law = Table(VARIABLES, np.column_stack([body + cap, cap]), weights[body, cap])
         law.budget = self.budget
         parameters = {name: v for name, v in asdict(self.pool).items() if v is not None}
-        return Distribution(law, Accuracy(_method(series), error, False), parameters)
+        return Distribution(law, Accuracy(f"Rosenbrock on {series.name}", error, False), parameters)
 
     def _check_law(self, series: Series, shape: tuple[int, int]) -> None:
         states = series.reach(shape[0]) * shape[1]
@@ -134,10 +133,14 @@ class Protocol:
         speed = pool.polymer.growth if pool.random_hydrolysis else pool.hydrolysis
         return Series.reaching(min(_TAIL * (steady.length - steady.cap), speed * age))
 
-    def _bodies(self, age: float = math.inf) -> Series | Sums:
+    def _bodies(self, tol: float) -> Sums:
         """What the amounts need. Sums will not do for shrinking, which takes each length's time."""
-        shrinks = self.pool.shrinkage and self.pool._has_body
-        return self._series(age) if self.plain or shrinks else SUMS
+        pool = self.pool
+        if self.plain:
+            return Series()
+        if pool.shrinkage and pool._has_body:
+            return Scales.within(tol, pool.hydrolysis / pool.shrinkage)
+        return Sums()
 
     def _system(self, tol: float, site: Site) -> System:
         """The system at time 0, with this site and whichever other it feels."""
@@ -148,7 +151,7 @@ class Protocol:
         # With infinite exchange the sites add up to the steady state, so neither feels the other.
         if exchange < math.inf:
             exchange = min(exchange, instant)  # more changes nothing, and could overflow
-            other = Site(pool, self._bodies(), tol, nucleates=not site.nucleates)
+            other = Site(pool, self._bodies(tol), tol, nucleates=not site.nucleates)
             sites.insert(other.nucleates, other)
         start = [s.empty(budget) if s.nucleates else s.steady(_START * tol, budget) for s in sites]
         return System(sites, start, pool.free / len(sites), tol, budget, exchange)
@@ -206,12 +209,6 @@ class Protocol:
         raise AccuracyError(
             f"{reached}tol={wanted:g} is beyond the rounding of the time steps; raise tol"
         )
-
-
-def _method(bodies: Series | Sums) -> str:
-    if isinstance(bodies, Sums):
-        return "Rosenbrock on caps"
-    return f"Rosenbrock on caps and {'lengths' if bodies.stretch == 1 else 'Laguerre functions'}"
 
 
 def _crossing(excess: Polynomial) -> float:

@@ -63,9 +63,12 @@ class System:
         self._work = np.zeros((STAGES + 2, len(self._y)))
         ends = np.cumsum([site.size for site in sites]).tolist()
         layout = [(end - s.size, end, s.shape[1]) for s, end in zip(sites, ends, strict=True)]
+        grids, slots = _stacked([site.grid for site in sites]), max(site.slots for site in sites)
         self._equations = kernels.Equations(
             np.array(layout),
-            np.array([site.bodies.basis for site in sites]),
+            _stacked([site.basis for site in sites]),
+            grids,
+            np.empty((len(sites), slots, sites[0].rates.factor_rows, grids.shape[2])),
             np.concatenate([site.weights[MASS].ravel() for site in sites]),
             self._stock,
             self._depletion,
@@ -125,7 +128,7 @@ class System:
         """A site's error in the step, and what lies at the edges of its two ranges."""
         site = self.sites[i]
         error = site.norms(self._parts[i][STAGES - 1])[0]
-        (count, mass), *edges = site.norms(self._parts[i][STAGES])
+        (count, mass), *edges = site.extent(self._parts[i][STAGES])
         # A few long polymers can hold most of the mass, so their number must be as good as it.
         unit = min(scales[COUNT], scales[MASS] * ((count + _TINY) / (mass + _TINY)))
         unit = max(min(unit, count) if site.watched else unit, _TINY)
@@ -146,3 +149,10 @@ class System:
                 populations.append(old)
         del self._work, self._parts  # before their successors are allocated
         self._lay_out(populations, self._y[-1])
+
+
+def _stacked(tables: list[Floats]) -> Floats:
+    stack = np.zeros((len(tables), *map(max, zip(*(t.shape for t in tables), strict=True))))
+    for padded, table in zip(stack, tables, strict=True):
+        padded[: len(table), : table.shape[1]] = table
+    return stack
