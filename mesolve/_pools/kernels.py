@@ -163,20 +163,44 @@ def norms(y: Floats, weights: Floats, edge: int, watched: bool) -> Floats:
     Caps never cancel. Levels do, except in the count of a site that is ``watched``.
     """
     levels, width = y.shape
-    sizes, counts, masses = np.zeros((3, 2)), np.zeros(width), np.zeros(width)
+    sizes, amounts = np.zeros((3, 2)), np.zeros((2, width))
     for level in range(levels - 1, -1, -1):
-        row, count, mass = y[level], weights[0, level], weights[1, level]
-        for x in range(width):
-            counts[x] += abs(row[x]) if watched else count[x] * row[x]
-            masses[x] += mass[x] * row[x]
+        _add_level(y, level, weights, watched, amounts)
         if level == levels - levels // EDGE:
-            sizes[1, 0], sizes[1, 1] = _absolute_sum(counts), _absolute_sum(masses)
-    for i, first in ((0, 0), (2, edge)):
-        sizes[i, 0], sizes[i, 1] = _absolute_sum(counts[first:]), _absolute_sum(masses[first:])
+            sizes[1, 0], sizes[1, 1] = _absolute_sum(amounts[0]), _absolute_sum(amounts[1])
+    for i in range(2):
+        sizes[0, i], sizes[2, i] = _absolute_sum(amounts[i]), _absolute_sum(amounts[i, edge:])
     return sizes
 
 
 @kernel
+def displacement(y: Floats, weights: Floats, caps: Floats) -> Floats:
+    """An error's size as a count and a mass, each times how far it moves the logarithm of the cap.
+
+    The amounts do not feel a small shift of a large cap, so a steep front need not be kept sharp.
+    """
+    sizes, amounts = np.zeros(2), np.zeros((2, len(caps)))
+    for level in range(len(y)):
+        _add_level(y, level, weights, False, amounts)
+    for i in range(2):
+        moved = beyond = 0.0
+        for x in range(len(caps) - 1, 0, -1):
+            beyond += amounts[i, x]
+            moved += abs(beyond) * (1 - caps[x - 1] / caps[x])
+        sizes[i] = moved + abs(amounts[i, 0])
+    return sizes
+
+
+@borrowing
+def _add_level(y: Floats, level: int, weights: Floats, watched: bool, amounts: Floats) -> None:
+    row, count, mass = y[level], weights[0, level], weights[1, level]
+    counts, masses = amounts[0], amounts[1]
+    for x in range(len(row)):
+        counts[x] += abs(row[x]) if watched else count[x] * row[x]
+        masses[x] += mass[x] * row[x]
+
+
+@borrowing
 def _absolute_sum(values: Floats) -> float:
     total = 0.0
     for value in values:

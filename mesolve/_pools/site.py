@@ -84,17 +84,18 @@ class Site:
                 # The site's free monomers are what its polymers leave, so make that exact.
                 return y * (pool._steady.mass / float(np.vdot(self.weights[1], y)))
 
-    def norms(self, y: Floats) -> list[list[float]]:
-        """The count and the mass of y: in all, in the last levels, and in the last caps."""
-        y = y.reshape(self.shape)
-        sizes: list[list[float]] = kernels.norms(y, self.weights, self._edge, self.watched).tolist()
-        return sizes
+    def error(self, y: Floats) -> list[float]:
+        """The size of an error in the population, as a count and a mass."""
+        if self.watched:
+            return self.extent(y)[0]
+        return list(kernels.displacement(y.reshape(self.shape), self.weights, self.caps).tolist())
 
     def extent(self, y: Floats) -> list[list[float]]:
         """The count and the mass of a population: in all, and owed to the edge of each range."""
-        whole, levels, caps = self.norms(y)
+        y = y.reshape(self.shape)
+        whole, levels, caps = kernels.norms(y, self.weights, self._edge, self.watched).tolist()
         if isinstance(self.bodies, Scales):
-            levels = [0.0, self.bodies.beyond(y.reshape(self.shape), self.basis)]
+            levels = [0.0, self.bodies.beyond(y, self.basis)]
         # Time with a cap adds body, and so time spent shrinking, which can be far longer.
         rates = self.rates
         owed = 1 + (rates.hydrolysis + rates.random * self.shape[1]) / rates.shrinkage

@@ -127,7 +127,7 @@ class System:
     def _judge(self, i: int, changes: Floats, scales: list[float]) -> tuple[float, list[float]]:
         """A site's error in the step, and what lies at the edges of its two ranges."""
         site = self.sites[i]
-        error = site.norms(self._parts[i][STAGES - 1])[0]
+        error = site.error(self._parts[i][STAGES - 1])
         (count, mass), *edges = site.extent(self._parts[i][STAGES])
         # A few long polymers can hold most of the mass, so their number must be as good as it.
         unit = min(scales[COUNT], scales[MASS] * ((count + _TINY) / (mass + _TINY)))
