@@ -61,13 +61,13 @@ class Scales(Sums):
     name = "caps and scales of length"
 
     @classmethod
-    def within(cls, tol: float, slowness: float) -> Self:
-        """``slowness`` is the time that a body takes to shrink, over that which it took to form.
+    def within(cls, tol: float) -> Self:
+        """The factors are measured, for a tol below 1e-3. A poor guess costs a further run.
 
         A switch leaves a sharp edge in the ages, so until every length is resolved the error falls
-        only as density**-2.5. The factors are measured, and a poor guess costs a further run.
+        only as density**-2.5. Below a density of 10 it can also set a pool oscillating.
         """
-        return cls(0.22 * min(max(slowness, 0.01), 1) ** 0.25 / tol**0.4, -math.log(tol) / 4)
+        return cls(1.3 / tol**0.25, math.log(1e-3 / tol) / 4)
 
     def _stretches(self, levels: int) -> Floats:
         rise = np.expm1(np.arange(levels - 2) * math.log1p(1 / self.density))

@@ -28,7 +28,7 @@ class Equations(NamedTuple):
     Jacobian is then banded, but for one term of rank 1 for each site and one border.
     """
 
-    layout: Ints  # for each site: its first entry, the one after its last, and its caps
+    layout: Ints  # for each site: its first entry, its end, its caps, and how many count monomers
     bases: Floats  # these three have an entry for each site, padded to the largest
     grids: Floats
     factors: Floats
@@ -114,10 +114,11 @@ def take_step(system: Equations, y: Floats, step: float, work: Floats) -> None:
         k, hops = work[stage], 0.0
         for i in range(sites):
             part, gain = slice(layout[i, 0], layout[i, 1]), 2 * i - 1
+            held = slice(layout[i, 0], layout[i, 0] + layout[i, 3])
             shape = (layout[i, 1] - layout[i, 0]) // layout[i, 2], layout[i, 2]
             basis, grid = bases[i, : shape[0]], grids[i]
             here, change = where[part].reshape(shape), k[part].reshape(shape)
-            free = stock[i] + depletion * (gain * where[-1] - np.dot(lengths[part], where[part]))
+            free = stock[i] + depletion * (gain * where[-1] - np.dot(lengths[held], where[held]))
             # Nucleation is odd in free, so that a step that overshoots 0 is pulled back.
             births = np.exp(log_nucleations[i] + nucleus * np.log(sites * abs(free)))
             _add_rate(_growing(rates, binding * sites * free), basis, grid, here, change)
@@ -133,10 +134,10 @@ def take_step(system: Equations, y: Floats, step: float, work: Floats) -> None:
                 _add_rate(only_growth, basis, grid, here, answer)
                 answer[0, nucleus] += nucleus * births / abs(free) if free else 0.0
                 solve(frozen, shift, basis, grid, factors[i], answer)
-                left[i] = depletion / (1 + np.dot(lengths[part], response[part]))
+                left[i] = depletion / (1 + np.dot(lengths[held], response[held]))
                 pivot += exchange * left[i]
             solve(frozen, shift, basis, grid, factors[i], change)
-            bound[i] = np.dot(lengths[part], k[part])
+            bound[i] = np.dot(lengths[held], k[held])
             hops += gain * (left[i] * bound[i] - free)
         k[-1] = (k[-1] + exchange * hops) / pivot
         for i in range(sites):

@@ -4,18 +4,17 @@ import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.polynomial.polynomial import Polynomial, polyval
-from scipy.optimize import brentq
 
 from mesolve._models.polymer import VARIABLES
 from mesolve._polymers.moments import steady_means
 from mesolve._pools.bodies import Scales, Series, Sums
+from mesolve._pools.history import TIGHTER, History, distance
 from mesolve._pools.pool import Pool
 from mesolve._pools.site import Site
-from mesolve._pools.system import COUNT, MASS, Step, System
+from mesolve._pools.system import COUNT, System
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Table
 from mesolve._results.result import Accuracy
@@ -24,10 +23,7 @@ from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError, MesolveError, ModelError
 from mesolve._support.progress import progress
 
-SPAN = 3  # without times of its own, a reorganization is followed for this many times its time
-
 _FIRST = 3.0  # the tolerance of the first run's steps, in units of tol
-_TIGHTER = 8.0  # each run's tolerance is this much below that of the one before
 _START = 0.01  # of that tolerance, that the steady start may leave at its edges
 _ROUNDING = 2e-14  # the least tolerance that steps can meet
 _GONE = 1e-12  # of site 0's polymers: too few to have a law
@@ -35,21 +31,13 @@ _FEWEST = 1e-150  # polymers, well above where the kernels flush them
 _NOISE = 1e-20  # a probability that is left out of a law
 _TAIL = 35  # the longest bodies that matter, in units of the mean
 
-Run = TypeVar("Run")
+
+class Snapshot(NamedTuple):
+    weights: Floats  # of each body and cap
+    truncation: float
 
 
-class History:
-    """The amounts over time, as a polynomial for each step, and the ``time`` of reorganization."""
-
-    def __init__(self, steps: list[Step], time: float) -> None:
-        self.begins, self.lengths, self.powers = (np.array(x) for x in zip(*steps, strict=True))
-        self.time = time
-
-    def __call__(self, times: Floats) -> Floats:
-        i = np.searchsorted(self.begins, times, side="right") - 1
-        fraction = (times - self.begins[i]) / self.lengths[i]
-        powers = np.moveaxis(self.powers[i], 1, 0)
-        return np.asarray(polyval(fraction[:, None, None], powers, tensor=False))
+Run = TypeVar("Run", History, Snapshot)
 
 
 @dataclass(frozen=True)
@@ -64,21 +52,16 @@ class Protocol:
     def history(self, times: Floats | None) -> tuple[History, Accuracy]:
         """The amounts up to the last time. With infinite exchange, those of site 1 alone."""
 
-        def run(tol: float) -> tuple[History, float]:
+        half = math.inf if self.exchange is None else self.pool._steady.mass / 2
+
+        def start(tol: float) -> History:
             system = self._system(tol, Site(self.pool, self._bodies(tol), tol, nucleates=True))
-            return self._follow(system, times), system.truncation
+            return History(system, times, half, self._fastest)
 
-        def distance(coarse: History, fine: History) -> float:
-            checked = (fine.begins + np.outer([0.25, 0.5, 1], fine.lengths)).ravel()
-            checked = checked[checked <= coarse.begins[-1] + coarse.lengths[-1]]
-            checked = np.append(checked, 0.0 if times is None else times)
-            amounts = fine(checked)
-            gaps = np.abs(amounts - coarse(checked)).max(axis=(0, 2))
-            gap = float((gaps / (amounts.max(axis=(0, 2)) + 1e-300)).max())
-            return gap if self.exchange is None else max(gap, abs(coarse.time / fine.time - 1))
-
-        history, error = self._converge(run, distance)
-        return history, Accuracy(f"Rosenbrock on {self._bodies(error).name}", error, False)
+        history, error = self._converge(start, distance)
+        return history, Accuracy(
+            f"Rosenbrock on {history.system.sites[-1].bodies.name}", error, False
+        )
 
     def distribution(self, time: float, site: int) -> Distribution:
         """The law of a site's polymers: the same integration, with their lengths kept."""
@@ -88,7 +71,7 @@ class Protocol:
 
         series = self._series(math.inf if draining else time)
 
-        def run(tol: float) -> tuple[Floats, float]:
+        def run(tol: float) -> Snapshot:
             watched = Site(self.pool, series, tol, nucleates=not draining, watched=True)
             system = self._system(tol, watched)
             i = system.sites.index(watched)
@@ -103,13 +86,9 @@ class Protocol:
                             f"{step.begin + step.length:.3g}; ask for an earlier time"
                         )
             numbers = series.expand(system.populations[i]).clip(min=0)
-            return numbers / numbers.sum(), system.truncation
+            return Snapshot(numbers / numbers.sum(), system.truncation)
 
-        def distance(coarse: Floats, fine: Floats) -> float:
-            shared = np.s_[: min(len(coarse), len(fine)), : min(coarse.shape[1], fine.shape[1])]
-            return abs(2 - 2 * float(np.minimum(coarse[shared], fine[shared]).sum()))
-
-        weights, error = self._converge(run, distance)
+        (weights, _), error = self._converge(run, _summed_difference)
         body, cap = np.nonzero(weights > _NOISE)
         law = Table(VARIABLES, np.column_stack([body + cap, cap]), weights[body, cap])
         law.budget = self.budget
@@ -139,7 +118,7 @@ class Protocol:
         if self.plain:
             return Series()
         if pool.shrinkage and pool._has_body:
-            return Scales.within(tol, pool.hydrolysis / pool.shrinkage)
+            return Scales.within(tol)
         return Sums()
 
     def _system(self, tol: float, site: Site) -> System:
@@ -171,48 +150,28 @@ class Protocol:
             )
         return time
 
-    def _follow(self, system: System, times: Floats | None) -> History:
-        """Step past the last time, and past the reorganization if there is one."""
-        last = 0.0 if times is None else float(times.max())
-        assembly = self.exchange is None
-        half = math.inf if assembly else self.pool._steady.mass / 2
-        end = max(last, 1e-12 * self._fastest) if assembly else math.inf
-        steps, time = [], math.inf
-        with progress("time", last if assembly else None) as advance:
-            for step in system.steps(end, self._fastest):
-                steps.append(step)
-                advance(step.length)
-                if time == math.inf and step.powers[:, MASS, -1].sum() > half:
-                    excess = Polynomial(step.powers[:, MASS, -1]) - half
-                    time = step.begin + step.length * _crossing(excess)
-                    last = SPAN * time if times is None else last
-                if step.begin + step.length >= max(time, last):
-                    break
-        return History(steps, time)
-
     def _converge(
-        self, run: Callable[[float], tuple[Run, float]], distance: Callable[[Run, Run], float]
+        self, run: Callable[[float], Run], apart: Callable[[Run, Run], float]
     ) -> tuple[Run, float]:
         """The finer of two runs that agree. Their distance measures the error of the coarser."""
         wanted, rounding = self.budget.tol, _ROUNDING
         if self.exchange is not None and self.exchange < math.inf:
             rounding *= max(1, self.pool.total / self.pool.free / 20)  # free is a difference
         tol, error, coarse = _FIRST * min(wanted, 1e-4), math.inf, None
-        while tol >= rounding * (_TIGHTER if coarse is None else 1):
-            fine, truncation = run(tol)
+        while tol >= rounding * (TIGHTER if coarse is None else 1):
+            fine = run(tol)
             if coarse is not None:
-                error = distance(coarse, fine) + max(truncation, _START * tol) + rounding
+                error = apart(coarse, fine) + max(fine.truncation, _START * tol) + rounding
                 if error <= wanted:
                     return fine, error
-            coarse, tol = fine, tol / _TIGHTER
+            coarse, tol = fine, tol / TIGHTER
         reached = f"the error estimate stays at {error:.1e}, and " if error < math.inf else ""
         raise AccuracyError(
             f"{reached}tol={wanted:g} is beyond the rounding of the time steps; raise tol"
         )
 
 
-def _crossing(excess: Polynomial) -> float:
-    """Where in a step a polynomial passes 0. Rounding may put that just outside."""
-    if excess(0) < 0 < excess(1):
-        return float(brentq(excess, 0, 1, xtol=1e-15))
-    return float(excess(0) < 0)
+def _summed_difference(coarse: Snapshot, fine: Snapshot) -> float:
+    bodies, caps = np.minimum(coarse.weights.shape, fine.weights.shape)
+    shared = np.minimum(coarse.weights[:bodies, :caps], fine.weights[:bodies, :caps])
+    return abs(2 - 2 * float(shared.sum()))

@@ -13,7 +13,7 @@ from mesolve._pools.pool import Pool
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 
-_BYTES = 8 * (STAGES + 10)  # for each state, during a step
+_BYTES = 8 * (STAGES + 10) * 2  # for each state during a step, and the coarser run beside it
 _SPREAD = 0.5  # caps are a relative sqrt(tol) times this apart, which costs about tol / 10
 
 

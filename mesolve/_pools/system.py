@@ -16,9 +16,10 @@ from mesolve._support.errors import AccuracyError
 COUNT, MASS, FREE = range(3)  # the amounts, which are arrays [..., amount, site]
 
 _EDGE_SHARE = 0.1  # of a step's tolerance, that the edge of a range may hold
+_DELAYED = 0.02  # makes steps ten times as accurate at the loosest tolerance, and fades by 1e-9
 _STATE_WORK = 8 * STAGES  # a step's cost in state updates, for each state
 _STEP_WORK = 1e5  # and besides
-_STEPS_AHEAD = 1000  # that must be affordable, since the runs together take about as many
+_STEPS_AHEAD = 250  # that must be affordable, since the runs together take about as many
 _INSTEAD = "the curves for infinite exchange can be had at any size"
 _TINY = 1e-200
 
@@ -27,6 +28,7 @@ class Step(NamedTuple):
     begin: float
     length: float
     powers: Floats  # the amounts, as a polynomial in the fraction of the step, lowest power first
+    work: float  # up to its end
 
 
 class System:
@@ -62,7 +64,10 @@ class System:
         self._y = np.concatenate([*(y.ravel() for y in populations), [moved]])
         self._work = np.zeros((STAGES + 2, len(self._y)))
         ends = np.cumsum([site.size for site in sites]).tolist()
-        layout = [(end - s.size, end, s.shape[1]) for s, end in zip(sites, ends, strict=True)]
+        layout = [
+            (end - s.size, end, s.shape[1], int(np.flatnonzero(s.weights[MASS])[-1]) + 1)
+            for s, end in zip(sites, ends, strict=True)
+        ]
         grids, slots = _stacked([site.grid for site in sites]), max(site.slots for site in sites)
         self._equations = kernels.Equations(
             np.array(layout),
@@ -78,13 +83,16 @@ class System:
             np.array([math.log(pool.nucleation) if site.nucleates else -np.inf for site in sites]),
             pool.nucleus,
         )
-        self.populations = [self._y[a:b].reshape(-1, width) for a, b, width in layout]
-        self._parts = [self._work[: STAGES + 1, a:b] for a, b, _ in layout]
+        self.populations = [self._y[a:b].reshape(-1, width) for a, b, width, _ in layout]
+        self._parts = [self._work[: STAGES + 1, a:b] for a, b, *_ in layout]
 
     def steps(self, end: float, scale: float) -> Iterator[Step]:
         """Advance from time 0 to ``end``, which may be inf. ``scale`` is the fastest time."""
         # Runs at two tolerances must share no step, or their difference would miss its error.
         time, step, work = 0.0, min(end, scale / 10) * self.tol**0.2, 0.0
+        # Shrinking returns monomers late, and that delay can amplify the errors of long steps.
+        delayed = self.sites[0].rates.shrinkage < math.inf
+        allowed = min(self.tol, _DELAYED * self.tol**0.8) if delayed else self.tol
         while time < end:
             step = min(step, end - time)
             work += (cost := _STEP_WORK + _STATE_WORK * len(self._y))
@@ -98,10 +106,10 @@ class System:
             scales = list(map(max, self._scales, map(max, changes[STAGES].tolist())))
             verdicts = [self._judge(i, changes, scales) for i in range(len(self.sites))]
             errors, edges = zip(*verdicts, strict=True)
-            misfit, edge = sum(errors) / self.tol, max(map(max, edges))
+            misfit, edge = sum(errors) / allowed, max(map(max, edges))
             if misfit <= 1 and edge <= _EDGE_SHARE * self.tol:
                 powers = (POWERS @ changes[:STAGES].reshape(STAGES, -1)).reshape(4, 3, -1)
-                done = Step(time, step, np.concatenate([self.amounts[None], powers]))
+                done = Step(time, step, np.concatenate([self.amounts[None], powers]), work)
                 time = end if step == end - time else time + step
                 self._y[:] = self._work[STAGES]
                 self.amounts, self._scales = changes[STAGES], scales

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from mesolve._linalg.blas import one_blas_thread
 from mesolve._pools.ages import Ages
+from mesolve._pools.history import SPAN
 from mesolve._pools.pool import Pool
-from mesolve._pools.protocol import SPAN, Protocol
+from mesolve._pools.protocol import Protocol
 from mesolve._pools.system import COUNT, FREE, MASS
 from mesolve._results.kinetics import Kinetics
 from mesolve._results.result import Accuracy

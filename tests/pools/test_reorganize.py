@@ -64,11 +64,11 @@ def test_fast_exchange_tends_to_infinite_exchange(rates):
         {"hydrolysis": 1.5, "shrinkage": 1e-6},
     ],
 )
-def test_laguerre_functions_hold_long_shrinking_polymers(rates):
+def test_scales_hold_long_shrinking_polymers(rates):
     pool = tuned(**rates)
     limit = ms.reorganize(pool)
     near = ms.reorganize(pool, 1e12, limit.times, tol=1e-5)
-    assert "Laguerre" in near.method
+    assert "scales of length" in near.method
     assert gap(near, limit.count, limit.mass, limit.free) <= near.error <= 1e-5
 
 
