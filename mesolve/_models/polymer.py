@@ -11,6 +11,7 @@ from mesolve._models.expression import ZERO, call, named
 from mesolve._models.jumps import Jump
 from mesolve._models.parser import parse, parse_draw
 from mesolve._models.process import BaseModel, Process
+from mesolve._models.rescue import net_shrinkage
 from mesolve._support.checks import known, non_negative, positive, whole
 from mesolve._support.errors import ModelError
 
@@ -54,7 +55,33 @@ class RateFields:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Polymer(RateFields, BaseModel):
+class Turnover(RateFields):
+    """The ways to lose a cap and a body, which are the same for one polymer and in a pool."""
+
+    unbinding: float = 0.0
+    hydrolysis: float = 0.0
+    random_hydrolysis: float = 0.0
+    shrinkage: float | None = None
+
+    @property
+    def _has_body(self) -> bool:
+        return bool(self.hydrolysis or self.random_hydrolysis)
+
+    @property
+    def _cap_loss(self) -> float:
+        """The rate at which the cap shortens by one."""
+        return self.unbinding + self.hydrolysis
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Growth:
+    """A base of its own, so that this field comes first."""
+
+    growth: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Polymer(Turnover, _Growth, BaseModel):
     """A polymer of ``length`` L with a GTP ``cap`` of x monomers, born at L = x = ``nucleus``.
 
     Parameters
@@ -81,11 +108,6 @@ class Polymer(RateFields, BaseModel):
     127.0
     """
 
-    growth: float
-    unbinding: float = 0.0
-    hydrolysis: float = 0.0
-    random_hydrolysis: float = 0.0
-    shrinkage: float | None = None
     rescue: float = 0.0
     nucleus: int = 2
 
@@ -131,18 +153,9 @@ class Polymer(RateFields, BaseModel):
         return _lower(self, jumps, "length == 0")
 
     @property
-    def _has_body(self) -> bool:
-        return bool(self.hydrolysis or self.random_hydrolysis)
-
-    @property
     def _rescued(self) -> bool:
         """Whether rescue ever acts: with no body, the length is 0 once the cap is."""
         return bool(self.rescue) and self._has_body
-
-    @property
-    def _cap_loss(self) -> float:
-        """The rate at which the cap shortens by one."""
-        return self.unbinding + self.hydrolysis
 
     @property
     def _drift(self) -> float:
@@ -163,8 +176,6 @@ class Polymer(RateFields, BaseModel):
         """The length lost for each unit of time without a cap, less what its rescues add."""
         if not self._rescued:
             return self.shrinkage or math.inf
-        from mesolve._models.rescue import net_shrinkage
-
         rates = (getattr(self, name) for name in self._JUDGED[:-1])
         return net_shrinkage(*rates) if self._loses_cap else -math.inf
 

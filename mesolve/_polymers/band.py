@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mesolve._linalg.jit import kernel
-from mesolve._polymers.cap_chain import Rates
+from mesolve._polymers.elimination import Rates
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 

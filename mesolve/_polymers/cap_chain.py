@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from mesolve._linalg.jit import kernel
 from mesolve._models.polymer import Polymer
-from mesolve._polymers.elimination import Rates
+from mesolve._polymers.elimination import HELD, INVERSE, Rates, factor, substitute
+from mesolve._polymers.levels import MOMENT, factor_levels, solve_levels
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 
@@ -57,7 +58,7 @@ def occupation(polymer: Polymer, budget: Budget, order: int) -> tuple[Floats, Fl
     while True:
         top = polymer.nucleus + reach
         instead = "the range of caps grows as the drift nears zero; the lifetime can be had"
-        budget.check_memory(8 * top * (rows + 2 + rows * rates.has_body), "the cap chain", instead)
+        budget.check_memory(8 * top * (rows + 1 + rates.factor_rows), "the cap chain", instead)
         times = np.zeros((rows, int(top) + 1))
         times[0, polymer.nucleus] = 1
         flux = occupy(rates, times)
@@ -71,17 +72,11 @@ def occupation(polymer: Polymer, budget: Budget, order: int) -> tuple[Floats, Fl
 
 def occupy(rates: Rates, moments: Floats) -> Floats:
     """Turn a source into its occupation times, in place; return the flux out at cap 0."""
-    inflow = np.zeros(moments.shape if rates.has_body else (len(moments), 1))
-    for j in range(len(moments) if rates.has_body else 1):
-        source = moments[j].copy() if j else moments[0]
-        if j:
-            moments[j] = 0
-            _hydrolyse(moments[: j + 1], moments.shape[1], rates.hydrolysis, rates.random, inflow)
-            moments[j] = source + inflow[j]
-        _eliminate(rates, 0.0, 1.0, 0.0, moments[j], np.empty_like(moments[j]))
-    if rates.has_body:
-        _hydrolyse(moments, moments.shape[1], rates.hydrolysis, rates.random, inflow)
-    flux: Floats = inflow[:, 0] + rates.unbinding * moments[:, 1]
+    basis, width = np.tile(MOMENT, (len(moments), 1)), moments.shape[1]
+    factors = np.empty((1, rates.factor_rows, width))
+    factor_levels(rates, 0.0, basis, None, width, factors)
+    solve_levels(rates, basis, None, factors, moments)
+    flux, moments[:, 0] = moments[:, 0].copy(), 0
     return flux
 
 
@@ -105,63 +100,12 @@ def _hydrolyse(moments: Floats, size: int, hydrolysis: float, random: float, out
 
 
 @kernel
-def _eliminate(
-    rates: Rates, s: Any, z: Any, pause: Any, values: NDArray[Any], ratio: NDArray[Any]
-) -> tuple[Any, Any, bool]:
-    """Turn a source into occupation times discounted at ``s``, in place, from the top cap down.
-
-    Each hydrolysed monomer will later take one step of shrinkage. Only the total time matters,
-    so that step is taken at once: a factor z, its transform, with ``pause`` = (1 - z) / s. Pivots
-    are sums of losses, as in GTH elimination. Returns the transforms of the flux out and of the
-    survival, and whether they converge. ``ratio`` receives growth over each cap's pivot.
-    """
-    growth, unbinding, hydrolysis, random, _, _ = rates
-    size, zero = len(values), 0 * s
-    # reach[x] = z + ... + z**x, and hold[x] is the time spent for each unit of time at cap x.
-    tabled = size if random else 1
-    reach, hold = np.full(tabled, 0 * z), np.full(tabled, 1 + hydrolysis * pause)
-    for x in range(1, tabled):
-        reach[x] = z * (1 + reach[x - 1])
-        hold[x] = hold[x - 1] + random * (x > 1) * pause * (1 + reach[x - 1])
-
-    lost, above = zero + growth, zero  # per unit at this cap: lost higher up; sum of z**j above
-    offset = offset_above = zero  # the parts that the source adds
-    last_above = last_ratio = zero  # of the cap above this one
-    converges, sourced = True, False
-    for x in range(size - 1, 0, -1):
-        i = min(x, tabled - 1)
-        gone = lost + random * reach[i] * above
-        if abs(lost.real) + abs(lost.imag) > 2 * growth:
-            # Where z**x is huge the losses cancel, and growth less its returns does not.
-            gone = growth - last_ratio * (unbinding + z * (hydrolysis + random * last_above))
-        pivot = s + (unbinding + hydrolysis + random * (x - 1)) + gone
-        converges &= pivot.real > 0
-        inverse = pivot.conjugate() * (1 / (pivot.real**2 + pivot.imag**2))
-        sourced |= values[x] != 0
-        if sourced:
-            far = z * (last_above * offset + offset_above)
-            offset_above = z * offset + far
-            offset = (values[x] + (unbinding + hydrolysis * z) * offset + random * far) * inverse
-        values[x], ratio[x] = offset, growth * inverse
-        lost = ratio[x] * (s * hold[i] + lost)
-        last_ratio, last_above, above = ratio[x], above, z * ratio[x] * (1 + above)
-
-    values[0] = value = survival = direct = zero
-    power = z
-    for x in range(1, size):
-        values[x] = value = values[x] + ratio[x] * value
-        survival += hold[min(x, tabled - 1)] * value
-        direct += power * value if x > 1 else zero
-        power *= z
-    return (unbinding + hydrolysis * z) * values[1] + random * direct, survival, converges
-
-
-@kernel
-def _onward(rates: Rates, z: Any, nucleus: int, ratio: NDArray[Any], out: NDArray[Any]) -> None:
+def _onward(rates: Rates, z: Any, nucleus: int, inverse: NDArray[Any], out: NDArray[Any]) -> None:
     """The transform of the lifetime from each cap, times its occupation over the nucleus's.
 
     Above the nucleus the one may overflow and the other underflow, so their product is carried.
     """
+    ratio = rates.growth * inverse
     above = 0 * ratio[1]
     for x in range(len(ratio) - 1, 0, -1):
         out[x], above = above, z * ratio[x] * (1 + above)
@@ -181,11 +125,14 @@ def transforms(
 ) -> tuple[NDArray[Any], Floats]:
     """The Laplace transforms of the lifetime's density and survival, with caps up to ``top``.
 
+    Each monomer that is hydrolysed will later take one step of shrinkage. Only the total time
+    matters, so that step is taken at once: a factor z, its transform, with ``pause`` = (1 - z) / s.
+
     Also returns about what share of them is owed to paths that pass the top cap, which is NaN
     where s is real and the transforms diverge.
     """
     result, edge = np.empty((2, len(s)), s.dtype), np.empty(len(s))
-    values, ratio = np.empty(top + 1, s.dtype), np.empty(top + 1, s.dtype)
+    values, factors = np.empty(top + 1, s.dtype), np.zeros((3, top + 1), s.dtype)
     onward, fewer = np.empty(top + 1, s.dtype), top
     total = rates.growth + rates.unbinding + rates.hydrolysis
     for i in range(len(s)):
@@ -196,11 +143,13 @@ def transforms(
         for last in (fewer if s[i].imag else top, top):
             values[: last + 1] = 0
             values[nucleus] = 1
-            density, survival, converges = _eliminate(
-                rates, s[i], z[i], pause[i], values[: last + 1], ratio
-            )
+            converges = factor(rates, s[i], z[i], s[i] * pause[i], None, last + 1, factors)
+            substitute(rates, z[i], None, factors, nucleus, values[: last + 1])
+            density, survival = values[0], 0 * s[i]
+            for x in range(1, last + 1):
+                survival += (1 + pause[i] * factors[HELD, x]) * values[x]
             if amplified:
-                _onward(rates, z[i], nucleus, ratio[: last + 1], onward)
+                _onward(rates, z[i], nucleus, factors[INVERSE, : last + 1], onward)
             whole = min(abs(density), max(rates.random, abs(s[i])) * abs(survival))
             for fewer in range(last, nucleus - 1, -1):
                 passing = rates.growth * abs(values[fewer])

@@ -125,8 +125,8 @@ def factor(
 
 @inline
 def _reciprocal(value: Any) -> Any:
-    if isinstance(value, float):
-        return 1 / value
+    if not value.imag:
+        return 1 / value.real
     return value.conjugate() * (1 / (value.real**2 + value.imag**2))
 
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from mesolve._linalg.jit import CHUNK, kernel
 from mesolve._models.polymer import Polymer
-from mesolve._polymers.cap_chain import Rates, time_left
+from mesolve._polymers.cap_chain import time_left
+from mesolve._polymers.elimination import INVERSE, Rates, factor, substitute
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError
@@ -49,7 +50,8 @@ def sweep_levels(
         budget.check_work(states, what, instead)
 
     check(levels, levels * width)
-    factors = _factor(rates, len(caps))
+    factors = np.empty((rates.factor_rows, len(caps)))
+    factor(rates, 0.0, 0.0, 1.0, None, len(caps), factors)
     # The time left at (d + x, x) is at most left[x], beside that of shrinking the body d away.
     left = np.ones(len(caps)) if wanted == "final" else time_left(polymer, caps + 1, caps + 1)
     by_length = np.zeros((3, int(levels) + len(caps)))  # finished levels, the last one, no cap
@@ -104,21 +106,9 @@ def sweep_levels(
 
 
 @kernel
-def _factor(rates: Rates, size: int) -> Floats:
-    """The reciprocal pivots of one level, from cap 1 up, so that they serve any top cap."""
-    inverse = np.zeros(size)
-    escape = 1.0  # the chance that a step down never returns within this level
-    for x in range(1, size):
-        loss = rates.hydrolysis + rates.random * (x - 1) + rates.unbinding * escape
-        inverse[x] = 1 / (rates.growth + loss)
-        escape = loss * inverse[x]
-    return inverse
-
-
-@kernel
 def _sweep(
     rates: Rates,
-    inverse: Floats,
+    factors: Floats,
     left: Floats,
     source: tuple[int, float],
     first: int,
@@ -130,8 +120,7 @@ def _sweep(
     count: int,
 ) -> tuple[int, int, float]:
     """Solve a level for each allowance. Returns the top cap, the states, and the time missed."""
-    growth, unbinding, hydrolysis, random, shrinkage, rescue = rates
-    up, down = growth * inverse, unbinding * inverse
+    growth, _, hydrolysis, random, shrinkage, rescue = rates
     missing = 0.0
     for d in range(first, first + len(allowances)):
         # Indexed from length d, these are indexed by the cap of this level.
@@ -140,31 +129,25 @@ def _sweep(
         for x in range(top + 1 if shrinkage < np.inf else 0):
             passing += (hydrolysis + random * x) * last[x] + random * (x + 1) * done[x]
         by_length[2, d] = passing / shrinkage
-        ended = hydrolysis * last[0] + random * done[0]
         for x in range(top + 1):
             inflow = hydrolysis * last[x] + random * done[x]
             done[x] += last[x]
-            last[x] = inflow * inverse[x]
-        last[1] += rescue * by_length[2, d] * inverse[1]
+            last[x] = inflow
+        last[1] += rescue * by_length[2, d]
         if d == 0:
-            last[source[0]] = source[1] * inverse[source[0]]
-        value = 0.0
-        for x in range(top + 1):
-            value = last[x] + up[x] * value
-            last[x] = value
+            last[source[0]] = source[1]
+        substitute(rates, 0.0, None, factors, top, last[: top + 1])
+        if shrinkage == np.inf:  # no time is spent without a cap, so that row takes the flux out
+            by_length[2, d] = last[0]
+        last[0], value = 0.0, last[top]
         while True:
             leak = growth * value * left[top]
-            if leak <= allowances[d - first] or top == len(inverse) - 1:
+            if leak <= allowances[d - first] or top == len(left) - 1:
                 break
             top += 1
-            value *= up[top]
+            value *= growth * factors[INVERSE, top]
             last[top] = value
         missing += leak
-        for x in range(top - 1, 0, -1):
-            value = last[x] + down[x] * value
-            last[x] = value
-        if shrinkage == np.inf:  # no time is spent without a cap, so the row takes the flux
-            by_length[2, d] = ended + unbinding * last[1]
         if len(weights):
             for x in range(1, top + 1):
                 states[count + x - 1, 0], states[count + x - 1, 1] = d + x, x

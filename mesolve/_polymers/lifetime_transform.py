@@ -10,7 +10,8 @@ from scipy.special import expm1, log1p
 
 from mesolve._linalg.jit import CHUNK
 from mesolve._models.polymer import Polymer
-from mesolve._polymers.cap_chain import NEGLIGIBLE, Rates, cap_reach, transforms
+from mesolve._polymers.cap_chain import NEGLIGIBLE, cap_reach, transforms
+from mesolve._polymers.elimination import Rates
 from mesolve._polymers.shrinking import Step, chain_step, step, walk_step
 from mesolve._polymers.walk import fall_by_one
 from mesolve._support.arrays import Bools, Complexes, Floats

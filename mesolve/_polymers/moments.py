@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mesolve._models.polymer import Polymer
-from mesolve._polymers.cap_chain import Rates, occupation, occupy
+from mesolve._polymers.cap_chain import occupation, occupy
+from mesolve._polymers.elimination import Rates
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 from mesolve._models.expression import Expression
 from mesolve._models.polymer import Polymer
-from mesolve._polymers.cap_chain import Rates
+from mesolve._polymers.elimination import Rates
 from mesolve._polymers.law import PolymerLaw
 from mesolve._polymers.level_sweep import Wanted, sweep_levels
 from mesolve._polymers.moments import steady_means, steady_moments

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from mesolve._models.polymer import VARIABLES, Polymer
-from mesolve._polymers.cap_chain import NEGLIGIBLE, Rates
+from mesolve._polymers.cap_chain import NEGLIGIBLE
+from mesolve._polymers.elimination import Rates
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Table
 from mesolve._results.result import Accuracy

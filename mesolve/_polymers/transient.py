@@ -9,7 +9,7 @@ from scipy.special import binom
 from mesolve._models.polymer import VARIABLES, Polymer
 from mesolve._polymers import band, cap_chain
 from mesolve._polymers.band import Band
-from mesolve._polymers.cap_chain import Rates
+from mesolve._polymers.elimination import Rates
 from mesolve._polymers.law import PolymerLaw
 from mesolve._polymers.uniformization import State, Stepper
 from mesolve._results.distribution import Distribution
@@ -21,6 +21,7 @@ from mesolve._support.budget import Budget
 from mesolve._support.progress import progress
 
 _FAINTEST = 1e-250  # a survival below this is taken for none
+_DEEPEST = 32  # evolutions that wait on each other, which must not outgrow the stack
 
 _JOINT = Stepper(
     "the joint law in time",
@@ -49,7 +50,7 @@ def solve_transient(
     if history.rates.shrinkage < math.inf:
         # The end of shrinking depends on the length, so nothing closes on the cap.
         method = "banded uniformization"
-        start = Band.of(history.states, history.weights, budget)
+        start = Band.of(*history.table(), budget)
         for state, mass in zip(history.follow(_JOINT, start), history.survival, strict=True):
             states, values = state.table()
             laws.append(Table(VARIABLES, states, _over_survivors(values, mass), mass))
@@ -69,17 +70,42 @@ class History:
 
     def __init__(self, polymer: Polymer, initial: Start, times: Floats, budget: Budget):
         self.times, self.budget, self.aim = times, budget, budget.aim(initial.error)
-        states, weights = initial.joint()
-        self.rates = Rates.of(polymer)
-        if not self.rates.has_body and np.all(states[:, 0] == states[:, 1]):
-            self.rates = self.rates._replace(shrinkage=math.inf, rescue=0.0)
-        alive = states[:, 1 if self.rates.shrinkage == math.inf else 0] > 0
-        self.states, self.weights = states[alive], weights[alive]
-        bodies = self.states[:, 0] - self.states[:, 1]
-        self.least_body = int(bodies.min()) if len(bodies) else 0
+        self.rates, law = Rates.of(polymer), initial.law
+        # Another polymer's distribution gives its moments without listing its states.
+        self.depth = 1 + (law.depth if isinstance(law, EvolvedLaw) else 0)
+        if not isinstance(law, PolymerLaw) or self.depth > _DEEPEST:
+            law, self.depth = Table(VARIABLES, *initial.joint()), 1
+        self._start = law
+        if self.rates.shrinkage < math.inf and not self.rates.has_body:
+            lengths, caps = self.table()[0].T
+            if np.all(lengths == caps):
+                self.rates = self.rates._replace(shrinkage=math.inf, rescue=0.0)
+        if isinstance(law, PolymerLaw):
+            self.least_body = law.least_body
+        else:
+            lengths, caps = self.table()[0].T
+            self.least_body = int((lengths - caps).min()) if len(caps) else 0
         self.survival = np.full(len(times), 1e-3)  # a first guess, which `follow` corrects
         self._moments: list[Floats] = []
         self._joints: dict[int, tuple[Ints, Floats]] = {}
+
+    def table(self) -> tuple[Ints, Floats]:
+        """The states of the start that are alive, and their weights."""
+        states, weights = self._start.joint()
+        alive = (states[:, 1 if self.rates.shrinkage == math.inf else 0] > 0) & (weights > 0)
+        return states[alive], weights[alive]
+
+    def _first_moments(self, order: int) -> Floats:
+        if isinstance(self._start, PolymerLaw):
+            known = self._start.moments(order)[: order + 1]
+            moments = np.zeros((order + 1, known.shape[1]))
+            moments[: len(known), 1:] = known[:, 1:]
+            return moments
+        states, weights = self.table()
+        lengths, caps = states.T
+        self.budget.check_memory(64.0 * (order + 1) * caps.max(initial=0), "the start")
+        rows = [weights * binom(lengths - caps - self.least_body, j) for j in range(order + 1)]
+        return np.array([np.bincount(caps, row, minlength=1) for row in rows], np.float64)
 
     def follow(self, stepper: Stepper[State], start: State) -> list[State]:
         """The states at all times, with an error that is small even beside the last survival."""
@@ -92,19 +118,13 @@ class History:
 
     def moments(self, order: int) -> list[Floats]:
         if not self._moments or len(self._moments[0]) <= order:
-            lengths, caps = self.states.T
-            self.budget.check_memory(64.0 * (order + 1) * caps.max(initial=0), "the start")
-            rows = [
-                self.weights * binom(lengths - caps - self.least_body, j) for j in range(order + 1)
-            ]
-            start = np.array([np.bincount(caps, row, minlength=1) for row in rows], np.float64)
-            self._moments = self.follow(_MOMENTS, start)
+            self._moments = self.follow(_MOMENTS, self._first_moments(order))
         return self._moments
 
     def joint(self, index: int) -> tuple[Ints, Floats]:
         if index not in self._joints:
             known = max((i for i in self._joints if i < index), default=None)
-            table = (self.states, self.weights) if known is None else self._joints[known]
+            table = self.table() if known is None else self._joints[known]
             began = 0.0 if known is None else self.times[known]
             start, end = Band.of(*table, self.budget), self.times[index : index + 1]
             (state,) = self._steps(_JOINT, start, began, end, self.survival[-1])
@@ -127,6 +147,7 @@ class History:
 class EvolvedLaw(PolymerLaw):
     def __init__(self, history: History, index: int) -> None:
         self._history, self._index, self.least_body = history, index, history.least_body
+        self.depth = history.depth
         self.mass = self._survival = float(history.survival[index])
 
     def moments(self, order: int) -> Floats:

@@ -13,7 +13,7 @@ from typing import Generic, TypeVar
 from mesolve._linalg.expm.poisson import trimmed_weights
 from mesolve._linalg.jit import CHUNK
 from mesolve._polymers.band import Band
-from mesolve._polymers.cap_chain import Rates
+from mesolve._polymers.elimination import Rates
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError

@@ -16,7 +16,9 @@ from mesolve._linalg.jit import kernel
 from mesolve._linalg.laplace import invert
 from mesolve._linalg.roots import solve_increasing
 from mesolve._models.polymer import Polymer
-from mesolve._polymers.cap_chain import Rates, occupation
+from mesolve._polymers.cap_chain import occupation
+from mesolve._polymers.elimination import Rates
+from mesolve._polymers.levels import FEED, GAP, Z, factor_levels, solve_levels
 from mesolve._polymers.walk import fall_by_one
 from mesolve._support.arrays import Complexes, Floats
 from mesolve._support.budget import Budget
@@ -106,35 +108,18 @@ def _capped_walk(polymer: Polymer, s: Complexes, gap: Complexes) -> tuple[Comple
 @kernel
 def _capped(rates: Rates, nucleus: int, width: int, s: Complexes, gap: Complexes) -> Complexes:
     """The transforms of the number and mass with a cap, and two differences of the flux out."""
-    growth, unbinding, hydrolysis, random, _, _ = rates
     result = np.zeros((4, len(s)), np.complex128)
-    # Rows 2 to 4 are the divided differences. `above` sums a cap and all larger, moved down to it.
-    own = np.zeros((5, width + 2), np.complex128)
-    above = np.zeros((5, width + 2), np.complex128)
-    ratio = np.zeros(width + 2, np.complex128)
-    spread = np.zeros(width + 2, np.complex128)
+    y, factors = np.empty((3, width), np.complex128), np.empty((3, 3, width), np.complex128)
+    basis = np.zeros((3, 4), np.complex128)
+    basis[:, Z] = basis[:, FEED] = 1
     for i in range(len(s)):
-        for j in range(2, 5):
-            z, both = (1 - gap[i] if j == 3 else 1 + 0j), 2 - gap[i]
-            # From the top down, write own[x] and above[x] as multiples of own[x - 1] plus a rest.
-            for x in range(width - 1, -1, -1):
-                down = unbinding + z * (hydrolysis + random * z * spread[x + 2])
-                far = z * z * above[j, x + 2] + both * above[j - 1, x + 2] + above[j - 2, x + 2]
-                inflow = down * own[j, x + 1] + hydrolysis * own[j - 1, x + 1] + random * far
-                if x == 0:
-                    result[j - 1, i] += inflow if j > 2 else 0
-                    break
-                out = s[i] + unbinding + hydrolysis + random * (x - 1) + growth
-                inverse = 1 / (out - down * ratio[x + 1])
-                own[j, x] = (inflow + (j == 2 and x == nucleus)) * inverse
-                ratio[x] = growth * inverse
-                weight = 1 + z * spread[x + 1]
-                spread[x] = weight * ratio[x]
-                above[j, x] = weight * own[j, x] + z * above[j, x + 1] + above[j - 1, x + 1]
-            for x in range(2, width):
-                above[j, x] += spread[x] * own[j, x - 1]
-                own[j, x] += ratio[x] * own[j, x - 1]
+        basis[1, Z], basis[1, GAP] = 1 - gap[i], gap[i]
+        y[:] = 0
+        y[0, nucleus] = 1
+        factor_levels(rates, s[i], basis, None, width, factors)
+        solve_levels(rates, basis, None, factors, y)
+        result[2, i], result[3, i] = y[1, 0], y[2, 0]
         for x in range(1, width):
-            result[0, i] += own[2, x]
-            result[1, i] += x * own[2, x] + own[3, x] + gap[i] * own[4, x]
+            result[0, i] += y[0, x]
+            result[1, i] += x * y[0, x] + y[1, x] + gap[i] * y[2, x]
     return result

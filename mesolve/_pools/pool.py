@@ -7,15 +7,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-from mesolve._models.polymer import Polymer, RateFields
+from mesolve._models.polymer import Polymer
+from mesolve._models.pool import LOG_RANGE, SHARED, PoolFields
 from mesolve._support.budget import Budget
 from mesolve._support.checks import finite, positive
 from mesolve._support.errors import AccuracyError, ModelError
 
-_LOG_RANGE = 700.0  # the logarithms of normal floats lie within this of 0
 _BALANCE = 1e-7  # how nearly free and polymerized monomers must add up to the total
-# The fields of `Polymer` that a pool's equations and its sampler support.
-_SUPPORTED = ("growth", "unbinding", "hydrolysis", "random_hydrolysis", "shrinkage", "nucleus")
 
 
 @dataclass(frozen=True)
@@ -27,7 +25,7 @@ class Steady:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pool(RateFields):
+class Pool(PoolFields):
     """A fixed ``total`` of monomers, free or in polymers. Amounts are numbers in the whole volume.
 
     With c free monomers, polymers grow at ``binding * c`` and are born at
@@ -49,21 +47,6 @@ class Pool(RateFields):
     (100.0, 280.0, 0.875)
     """
 
-    total: float
-    binding: float
-    nucleation: float
-    unbinding: float = 0.0
-    hydrolysis: float = 0.0
-    random_hydrolysis: float = 0.0
-    shrinkage: float | None = None
-    nucleus: int = 2
-
-    def __post_init__(self) -> None:
-        for name in ("total", "nucleation"):
-            positive(name, getattr(self, name))
-        super().__post_init__()
-        finite("binding * total, the fastest growth,", self.binding * self.total)
-
     @classmethod
     def tuned(cls, polymer: Polymer, *, total: float, polymerized: float) -> Self:
         """The pool whose steady state is this polymer, with this fraction of monomers in polymers.
@@ -77,7 +60,9 @@ class Pool(RateFields):
         """
         if not isinstance(polymer, Polymer):
             raise ModelError(f"Pool.tuned needs a Polymer, not {type(polymer).__name__}")
-        polymer._require_only(_SUPPORTED, "a pool", "leave it out, or ask about one polymer")
+        polymer._require_only(
+            ("growth", *SHARED), "a pool", "leave it out, or ask about one polymer"
+        )
         total, fraction = positive("total", total), finite("polymerized", polymerized)
         if not 0 < fraction < 1:
             raise ModelError(
@@ -87,13 +72,13 @@ class Pool(RateFields):
         lifetime, length = _lifetime_and_length(polymer)
         free, mass = total * (1 - fraction), total * fraction
         log_nucleation = math.log(mass / length / lifetime) - polymer.nucleus * math.log(free)
-        if abs(log_nucleation) > _LOG_RANGE:
+        if abs(log_nucleation) > LOG_RANGE:
             raise ModelError(
                 f"with nucleus {polymer.nucleus} and {free:g} free monomers, nucleation would be "
                 f"1e{log_nucleation / math.log(10):.0f}, beyond a float; lower nucleus or total"
             )
-        rates = {name: getattr(polymer, name) for name in _SUPPORTED}
-        binding = rates.pop("growth") / free
+        rates = {name: getattr(polymer, name) for name in SHARED}
+        binding = polymer.growth / free
         pool = cls(total=total, binding=binding, nucleation=math.exp(log_nucleation), **rates)
         # Solving for it again would give this polymer back only up to rounding.
         object.__setattr__(pool, "_steady", Steady(polymer, free, mass / length, mass))
@@ -119,21 +104,6 @@ class Pool(RateFields):
         """One polymer of the steady state: its growth is ``binding * free``."""
         return self._steady.polymer
 
-    @property
-    def _has_body(self) -> bool:
-        return bool(self.hydrolysis or self.random_hydrolysis)
-
-    def _polymer_at(self, free: float) -> Polymer:
-        rates = dataclasses.asdict(self)
-        del rates["total"], rates["nucleation"]
-        return Polymer(growth=rates.pop("binding") * free, **rates)
-
-    def _births(self, free: float) -> float:
-        """The rate of nucleation. The power alone may overflow."""
-        if not free:
-            return 0.0
-        return math.exp(min(math.log(self.nucleation) + self.nucleus * math.log(free), _LOG_RANGE))
-
     def _state_at(self, free: float) -> Steady:
         """The population that this many free monomers would keep up."""
         polymer = self._polymer_at(free)
@@ -154,7 +124,7 @@ class Pool(RateFields):
             return 0.5 - 1 / (1 + (free + self._state_at(free).mass) / self.total)
 
         # The bracket starts at critical growth, since polymers far beyond it are costly to solve.
-        turnover = self.unbinding + self.hydrolysis + self.random_hydrolysis
+        turnover = self._cap_loss + self.random_hydrolysis
         low = high = min(self.total, turnover / self.binding) if self.binding else self.total
         while excess(high) < 0:
             low, high = high, min(2 * high, self.total)
@@ -175,9 +145,7 @@ class Pool(RateFields):
             )
         if state.mass < state.free:
             return state
-        return dataclasses.replace(
-            state, mass=self.total - state.free
-        )  # the better-conditioned form
+        return dataclasses.replace(state, mass=self.total - state.free)  # better conditioned
 
 
 def _lifetime_and_length(polymer: Polymer) -> tuple[float, float]:

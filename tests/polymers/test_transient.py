@@ -95,3 +95,30 @@ def test_the_variance_of_a_length_that_barely_changes():
     # Until the cap is lost, growth is a Poisson process.
     law = ms.evolve(polymer(1e-6, 0, 1, 0, None, 2000), [1000], tol=1e-13)[0]
     assert_allclose(law.var("length"), 1e-3, rtol=1e-9, atol=0)
+
+
+def test_a_real_scale_washout_needs_no_joint_distribution():
+    small = {"max_memory": 1e7}  # the joint distribution takes far more
+    grown = ms.evolve(REAL_SCALE, 160, **small)[0]
+    washed = ms.evolve(REAL_SCALE.replace(growth=0), [1, 5], start=grown, **small)
+    caps = grown.marginal("cap")
+    steps = stats.poisson(89.5 * washed.times[:, None])
+    assert_allclose(washed.survival, steps.cdf(np.arange(len(caps)) - 1) @ caps, rtol=1e-9, atol=0)
+    assert washed.mean("length")[0] == pytest.approx(grown.mean("length"), rel=0.05)
+
+
+def test_a_shrinking_population_starts_a_polymer_that_ends_with_its_cap():
+    model = polymer(1, 1, 1.5, 0.1)
+    steady = ms.steady_state(model.replace(shrinkage=2), tol=1e-12)
+    one, other = (ms.evolve(model, 1, steady, method=method)[0] for method in ("auto", "sparse"))
+    found, expected = ([d.mass, d.mean("length"), d.var("length")] for d in (one, other))
+    assert_allclose(found, expected, rtol=1e-8, atol=0)
+
+
+def test_a_long_chain_of_restarts():
+    model = polymer(1, 0.5, 0.9)
+    law = ms.evolve(model, 0)[0]
+    for stage in range(400):
+        law = ms.evolve(model, 0.01, law, tol=1e-11 * (stage + 20))[0]
+    copy, whole = pickle.loads(pickle.dumps(law)), ms.evolve(model, 4)[0]
+    assert distance(copy.marginal("length"), whole.marginal("length")) <= law.error
