@@ -5,17 +5,18 @@ import json
 import math
 import sys
 import tempfile
-import textwrap
 from pathlib import Path
 
 from tqdm import tqdm
 
-from validation.paper import equilibria, fhl, lengths, lifetimes, reorganization
-from validation.paper.study import TOTAL, Study
+from validation.paper import equilibria, fhl, lengths, lifetimes, microtubule, reorganization
+from validation.paper.report import report
+from validation.paper.study import Study
 
 HERE = Path(__file__).parent
 RECORD = HERE / "paper" / "checked.json"
 FIGURES = [
+    microtubule.real_scale,
     lifetimes.fig_2a,
     lengths.fig_2b,
     reorganization.fig_2c,
@@ -30,43 +31,6 @@ FIGURES = [
     equilibria.fig_s7,
     equilibria.potts,
 ]
-INTRODUCTION = f"""# The paper, recomputed
-
-Douglas Swanson and Ned S. Wingreen, "Active Biopolymers Confer Fast Reorganization Kinetics", and its
-supplement. `python -m validation` writes this page, and computes its pictures and numbers. With
-`--quick` it does the same coarsely, in a temporary folder. Both fail if an exact value has moved from
-`paper/checked.json`, which `--record` rewrites.
-
-Solid lines are the master equation, and dashed ones the paper's theory. Points are Gillespie runs
-with one standard error, often smaller than the point. They follow the paper's protocol: {TOTAL:,}
-monomers, 75% of them polymerized. Growth is 1 and the nucleus is 2. The equilibrium polymer has
-only unbinding and the active one only hydrolysis, set to give each exact mean length. The paper lists
-no other rates, so each section states those that we chose. The tests of agreement are ours too.
-
-| Claim | Paper | mesolve | Test | Agree? |
-|---|---|---|---|---|"""
-OTHER_CHECKS = """## Other checks
-
-| Command | Checks |
-|---|---|
-| `python -m validation.sampling` | Gillespie samples against exact results, for every model |
-| `python -m validation.published FOLDER` | the published DSMTS and tandem-queue values |
-| `python -m validation.catastrophes FOLDER` | fits to the catastrophe times of Gardner et al. (2011) |
-| `python -m validation.benchmarks` | [speed](../docs/performance.md) |
-
-`FOLDER` holds `dsmts/` and `gardner2011/`. Those data are their authors', and are not shipped.
-"""
-
-
-def report(study: Study) -> str:
-    lines = [INTRODUCTION]
-    for *cells, agrees in study.claims:
-        lines.append(f"| {' | '.join(cells)} | {'yes' if agrees else '**no**'} |")
-    for title, section in study.sections.items():
-        picture, text = section.split("\n\n")
-        wrapped = textwrap.fill(text, 100, break_on_hyphens=False)
-        lines += ["", f"## {title}", "", picture, "", wrapped]
-    return "\n".join([*lines, "", OTHER_CHECKS])
 
 
 def moved(found: dict[str, float], recorded: dict[str, float]) -> list[str]:
@@ -83,7 +47,8 @@ def main() -> int:
     parser.add_argument("--record", action="store_true", help="accept the exact values as found")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        study = Study(options.quick, Path(scratch) if options.quick else HERE)
+        folders = (Path(scratch),) * 2 if options.quick else (HERE, HERE.parent / "docs")
+        study = Study(options.quick, *folders)
         (study.folder / "figures").mkdir(exist_ok=True)
         for figure in (bar := tqdm(FIGURES, disable=None)):
             bar.set_description(figure.__name__)

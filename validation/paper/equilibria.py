@@ -6,6 +6,8 @@ from matplotlib.ticker import LogLocator
 import mesolve as ms
 from validation.paper import study as s
 
+DEGENERATE = s.DIFFERS, "a double eigenvalue makes the slope 2, which is slower still"
+
 
 def _favoured(length: float) -> ms.TwoSpeciesPolymer:
     """Ten free GDP monomers to each GTP one, and GDP favoured within the polymer too."""
@@ -22,7 +24,7 @@ def _equivalent(length: float) -> ms.TwoSpeciesPolymer:
     )
 
 
-def _figure(study: s.Study, family, longest: float, claim: str):
+def _figure(study: s.Study, family, longest: float, claim: str, otherwise=s.UNEXPLAINED):
     """``family`` gives a polymer of about the mean length asked for."""
     figure, (ax,) = s.panels()
     rough = [*np.geomspace(3, longest / 2, study.pick(7, 2)), longest]
@@ -39,7 +41,8 @@ def _figure(study: s.Study, family, longest: float, claim: str):
         axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
     s.legend(figure, 3)
     ours = s.slope(lengths[-2:], lifetimes[-2:])
-    study.exponent(claim, 1, ours, f"from length {lengths[-2]:.0f} to {lengths[-1]:.0f}")
+    where = f"from length {lengths[-2]:.0f} to {lengths[-1]:.0f}"
+    study.exponent(claim, 1, ours, where, otherwise)
     return figure
 
 
@@ -52,7 +55,8 @@ def fig_s6(study: s.Study) -> None:
 
 
 def fig_s7(study: s.Study) -> None:
-    figure = _figure(study, _equivalent, 50, "Lifetime exponent, two species, equivalent (S7)")
+    claim = "Lifetime exponent, two species, equivalent (S7)"
+    figure = _figure(study, _equivalent, 50, claim, DEGENERATE)
     text = """We chose both growth rates and hydrolysis 1, and swept the two unbinding rates together.
         **Here the exact slope tends to 2, not 1**, and sampling agrees with it. The cap must lie in
         front of the body, so a polymer of length L has L + 1 arrangements of equal weight: the

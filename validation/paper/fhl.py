@@ -10,6 +10,8 @@ from validation.paper import study as s
 
 # How the logarithms of (hydrolysis, random hydrolysis) move together in a sweep.
 DIRECTIONS = {"both in proportion": (1, 1), "hydrolysis": (1, 0), "random hydrolysis": (0, 1)}
+RATIO = s.DIFFERS, "at this ratio the slope is never below 1; the paper does not say what it swept"
+CROSSOVER = s.LIMITED, "0.7 is a crossover between the slopes 1/2 and 1"
 SHRINKAGES = {"S4": None, "S5": 2.0}
 
 
@@ -52,9 +54,11 @@ def _figure(study: s.Study, name: str) -> None:
     ax.set(xscale="log", yscale="log", xlabel=s.MEAN_LENGTH, ylabel=s.LIFETIME, title=title)
     s.legend(figure)
     for label, ours in slopes.items():
-        study.exponent(
-            f"FHL exponent, {title}, {label} ({name})", 0.7, ours, "from length 10 to 100"
+        claim, why = (
+            f"FHL exponent, {title}, {label} ({name})",
+            RATIO if "/" in label else CROSSOVER,
         )
+        study.exponent(claim, 0.7, ours, "from length 10 to 100", why)
     text = """The paper gives the ratio of the two hydrolysis rates as 10, or 80 if it is per nanometre,
         but does not say what it swept. We swept both rates at each ratio, and also random hydrolysis
         alone."""

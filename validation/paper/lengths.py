@@ -5,6 +5,8 @@ import numpy as np
 import mesolve as ms
 from validation.paper import study as s
 
+TIME_UNIT = s.DIFFERS, "the caption does not fit its stated unit of time"
+
 
 def _laws(study: s.Study, ax, kind: str, mean: float, longest: int) -> None:
     polymer, colour = s.with_length(kind, mean), s.COLOURS[kind]
@@ -32,7 +34,7 @@ def fig_2b(study: s.Study) -> None:
     s.legend(figure)
     ours = f"{lifetimes[0]:.1f} and {lifetimes[1]:.1f}"
     claim = "Lifetime at equilibrium length 30 and active length 600 (2B)"
-    study.claim(claim, "about 10", ours, "within a factor of 2", max(lifetimes) < 20)
+    study.claim(claim, "about 10", ours, "within a factor of 2", max(lifetimes) < 20, TIME_UNIT)
     at_ten = [
         s.means(ms.Polymer(growth=1, **{rate: 1.2}))[0] for rate in ("unbinding", "hydrolysis")
     ]
@@ -41,7 +43,7 @@ def fig_2b(study: s.Study) -> None:
         {at_ten[1]:.1f}. We drew the caption's lengths. Their lifetimes are within a factor of
         {lifetimes[0] / lifetimes[1]:.2f} of each other, so the figure's point stands; a time unit
         about {np.mean(lifetimes) / 10:.0f} times longer would reconcile the numbers."""
-    study.show("Fig. 2B: length laws at a similar lifetime", "2b", figure, text)
+    study.show("Fig. 2B: length distributions at a similar lifetime", "2b", figure, text)
 
 
 def fig_s1(study: s.Study) -> None:
@@ -59,10 +61,13 @@ def fig_s1(study: s.Study) -> None:
     s.legend(figure, 3)
     pairs = {"delta to full": (delta, full), "full to exact": (full, law[lengths])}
     apart, off = (study.check(name, np.abs(a - b).sum() / 2) for name, (a, b) in pairs.items())
-    claim, ours = "Full and delta length laws agree (S1)", f"total variation distance {apart:.3f}"
+    claim, ours = (
+        "Full and delta length distributions agree (S1)",
+        f"total variation distance {apart:.3f}",
+    )
     study.claim(claim, "nearly identical", ours, "below 0.1", apart < 0.1)
     text = f"""At exact mean length 132 the two forms are {apart:.3f} apart in total variation, and
-        the full form is {off:.3f} from the exact law. They differ most in the first few monomers."""
+        the full form is {off:.3f} from the exact one. They differ most in the first few monomers."""
     study.show("Fig. S1: the delta approximation", "s1", figure, text)
 
 
@@ -78,4 +83,4 @@ def fig_s2(study: s.Study) -> None:
     study.claim("Very long active polymers (S2)", "more", ours, "more", tails[1] > tails[0])
     text = f"""Both have mean length 90. Beyond length 900 lie {tails[1]:.1e} of the active polymers
         and {tails[0]:.1e} of the equilibrium ones."""
-    study.show("Fig. S2: length laws at the same mean", "s2", figure, text)
+    study.show("Fig. S2: length distributions at the same mean", "s2", figure, text)

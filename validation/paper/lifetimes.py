@@ -5,6 +5,7 @@ import numpy as np
 import mesolve as ms
 from validation.paper import study as s
 
+ASYMPTOTIC = s.LIMITED, "a continuum limit, which is approached as polymers get longer"
 SAMPLED = {"equilibrium": (5, 10, 20, 40), "active": (5, 10, 30, 90, 300, 1000)}
 
 
@@ -44,7 +45,7 @@ def fig_2a(study: s.Study) -> None:
         gaps.append((ms.theory.FokkerPlanck(polymer).mean_length, ours))
     (theory, ours), errors = gaps[0], [f"{1 - a / b:.1%}" for a, b in gaps]
     claim, close = "Active mean length g (D - a) / a², hydrolysis 1.1", theory / ours > 0.95
-    study.claim(claim, f"{theory:.0f}", f"{ours:.0f}", "within 5%", close)
+    study.claim(claim, f"{theory:.0f}", f"{ours:.0f}", "within 5%", close, ASYMPTOTIC)
     figure, worst = _figure(study, 0.75)
     text = f"""The sampled lifetimes are within {worst:.1%} of the exact ones.
         **The Fokker-Planck mean length is asymptotic**, as befits a continuum limit. It is

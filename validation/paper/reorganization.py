@@ -8,7 +8,9 @@ import numpy as np
 import mesolve as ms
 from validation.paper import study as s
 
-MANY = 1e18  # monomers. The deterministic time is the same for any total, and this one has no few.
+BETWEEN = s.LIMITED, "a scaling estimate; the exact constant lies between its two readings"
+NARROWLY = s.LIMITED, "its own regime, and just outside the paper's margin"
+TOO_FAST = s.LIMITED, "it describes a site's last polymer, and here several remain"
 LONGEST = 1e8
 SAMPLED_LENGTHS = {"equilibrium": (5, 10, 30, 90), "active": (5, 10, 30, 90, 300, 1000)}
 # Exchange rates and their runs. At 1e-6 an active run takes 3e9 events, and the other 1e12.
@@ -19,7 +21,7 @@ SAMPLED_EXCHANGES = {
 
 
 def _many(kind: str, length: float) -> ms.Pool:
-    return ms.Pool.tuned(s.with_length(kind, length), total=MANY, polymerized=0.75)
+    return ms.Pool.tuned(s.with_length(kind, length), total=s.MANY, polymerized=0.75)
 
 
 @cache
@@ -57,7 +59,7 @@ def fig_2c(study: s.Study) -> None:
         claim = f"Fast-exchange time, {kind}, in D / a² (2C)"
         paper = f"{printed:.0f} as printed, {printed / 2:.0f} as defined"
         near = min(abs(ours / printed - 1), abs(2 * ours / printed - 1)) < 0.05
-        study.claim(claim, paper, f"{ours:.3f}", "within 5% of either", near)
+        study.claim(claim, paper, f"{ours:.3f}", "within 5% of either", near, BETWEEN)
         polymer = s.with_length(kind, 1e4)
         share = ms.theory.FokkerPlanck(polymer).reorganization_time() / ms.material_age(polymer)
         notes.append(f"{study.check(f'{kind} printed over age', share):.3f} ({kind})")
@@ -77,7 +79,7 @@ def _insets(study: s.Study, axes, kind: str, pool: ms.Pool) -> None:
     kinetics = ms.reorganize(_many(kind, 90), exchange, times, tol=1e-5)
     count, mass = kinetics.count[:, 0], kinetics.mass[:, 0]
     colour, at = s.COLOURS[kind], times[::9]
-    s.exact(axes[0], times, count * study.total / MANY, colour, kind)
+    s.exact(axes[0], times, count * study.total / s.MANY, colour, kind)
     s.exact(axes[1], times, mass / count, colour, kind)
     seeds = range(study.pick(6, 2))
     runs = [ms.gillespie.reorganize(pool, exchange, at, runs=1, seed=seed) for seed in seeds]
@@ -134,14 +136,16 @@ def fig_2d(study: s.Study) -> None:
     )
     ours = f"{ratios.min():.2f} to {ratios.max():.2f} times the exact, for exchange 0.01 or less"
     within = bool(np.all(np.abs(np.log2(ratios)) < 1))
-    study.claim("Slow-exchange estimate, equilibrium", "a factor of 2", ours, "the same", within)
+    claim = "Slow-exchange estimate, equilibrium"
+    study.claim(claim, "a factor of 2", ours, "the same", within, NARROWLY)
     active = samples["active"]
     off = {rate: estimate["active"](rate) / runs.time for rate, runs in active.items()}
     for rate in [rate for rate in (1e-6, 1e-5, 1e-3) if rate in off]:
         error = off[rate] * active[rate].stderr / active[rate].time
         ours = f"{off[rate]:.2f} ± {error:.2f} times the sampled time"
         claim = f"Slow-exchange estimate, active, exchange {rate:g}"
-        study.claim(claim, "within 10%", ours, "the same", abs(off[rate] - 1) < 0.1)
+        why = TOO_FAST if rate > 1e-4 else NARROWLY
+        study.claim(claim, "within 10%", ours, "the same", abs(off[rate] - 1) < 0.1, why)
     shares = ", ".join(
         f"{active[rate].time / _time('active', 90, rate):.2f} at exchange {rate:g}"
         for rate in (1e-3, 1e-4, 1e-5)

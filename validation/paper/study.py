@@ -4,6 +4,7 @@ import io
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,18 +14,32 @@ from PIL import Image
 import mesolve as ms
 
 TOTAL = 400_000
+MANY = 1e18  # monomers. The deterministic time is the same for any total, and this one has no few.
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 COLOURS = {"equilibrium": BLUE, "active": ORANGE}
 MEAN_LENGTH, LENGTH = "mean length (monomers)", "length (monomers)"
 LIFETIME, REORGANIZATION = "mean lifetime (1 / growth)", "reorganization time (1 / growth)"
+HOLDS, DIFFERS = "What holds", "What differs"
+LIMITED = "What holds only asymptotically, or in its own regime"
+UNEXPLAINED = DIFFERS, "unexplained"
+
+
+class Claim(NamedTuple):
+    name: str
+    paper: str
+    ours: str
+    test: str
+    why: str
+    verdict: str
 
 
 @dataclass
 class Study:
     quick: bool
     folder: Path
-    claims: list[tuple[str, str, str, str, bool]] = field(default_factory=list)
+    docs: Path
+    claims: list[Claim] = field(default_factory=list)
     sections: dict[str, str] = field(default_factory=dict)
     checked: dict[str, float] = field(default_factory=dict)
 
@@ -43,22 +58,33 @@ class Study:
         self.checked[name] = float(value)
         return float(value)
 
-    def claim(self, claim: str, paper: str, ours: str, test: str, agrees: bool) -> None:
-        self.claims.append((claim, paper, ours, test, bool(agrees)))
+    def claim(
+        self, name: str, paper: str, ours: str, test: str, agrees: bool, otherwise=UNEXPLAINED
+    ) -> None:
+        """``otherwise`` is the verdict if the test fails, and the reason for it."""
+        verdict, why = (HOLDS, "") if agrees else otherwise
+        self.claims.append(Claim(name, paper, ours, test, why, verdict))
 
-    def exponent(self, claim: str, paper: float, ours: float, where: str) -> None:
-        agrees = abs(self.check(claim, ours) - paper) < 0.05
-        self.claim(claim, f"{paper:g}", f"{ours:.3f} {where}", "within 0.05", agrees)
+    def exponent(
+        self, name: str, paper: float, ours: float, where: str, otherwise=UNEXPLAINED
+    ) -> None:
+        agrees = abs(self.check(name, ours) - paper) < 0.05
+        self.claim(name, f"{paper:g}", f"{ours:.3f} {where}", "within 0.05", agrees, otherwise)
 
     def show(self, title: str, name: str, figure: Figure, text: str) -> None:
-        """Save a picture, in few colours to keep it small, and give it a section of the report."""
+        """Give a picture a section of the report."""
+        self.save(figure, self.folder / "figures" / f"{name}.png")
+        self.sections[title] = f"![{title}](figures/{name}.png)\n\n{text}"
+
+    @staticmethod
+    def save(figure: Figure, path: Path) -> None:
+        """In few colours, to keep it small."""
         for ax in figure.axes:
             ax.tick_params(which="minor", labelbottom=False, labelleft=False)
         buffer = io.BytesIO()
         figure.savefig(buffer, dpi=100)
         picture = Image.open(buffer).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
-        picture.save(self.folder / "figures" / f"{name}.png", optimize=True)
-        self.sections[title] = f"![{title}](figures/{name}.png)\n\n{' '.join(text.split())}"
+        picture.save(path, optimize=True)
 
 
 def panels(columns: int = 1, rows: int = 1, **options) -> tuple[Figure, list[Axes]]:
