@@ -20,6 +20,7 @@ from mesolve._polymers.levels import FEED, GAP, MOMENT, Z
 from mesolve._support.arrays import Floats
 
 _BLOCK = 64  # levels that are expanded at a time
+_SHORT = 4  # below this stretch the levels are evenly spaced, as lengths are whole numbers
 
 
 def _rational(stretches: Floats) -> Floats:
@@ -57,21 +58,19 @@ class Scales(Sums):
     """
 
     density: float  # levels for each factor e in length
-    finest: float  # and at most so many for each monomer of stretch, which resolves every length
     name = "caps and scales of length"
 
     @classmethod
     def within(cls, tol: float) -> Self:
-        """The factors are measured, for a tol below 1e-3. A poor guess costs a further run.
+        """The factor is measured, and a poor guess costs a further run.
 
         A switch leaves a sharp edge in the ages, so until every length is resolved the error falls
         only as density**-2.5. Below a density of 10 it can also set a pool oscillating.
         """
-        return cls(1.3 / tol**0.25, math.log(1e-3 / tol) / 4)
+        return cls(1.3 / tol**0.25)
 
     def _stretches(self, levels: int) -> Floats:
-        rise = np.expm1(np.arange(levels - 2) * math.log1p(1 / self.density))
-        return 1 + (1 + self.density / self.finest) * rise
+        return 1 + _SHORT * np.expm1(np.arange(levels - 2) / self.density)
 
     def first(self, smallest: int) -> int:
         return self._spanning(smallest, 3)
