@@ -56,6 +56,7 @@ class Protocol:
 
         def start(tol: float) -> History:
             system = self._system(tol, Site(self.pool, self._bodies(tol), tol, nucleates=True))
+            system.truncation = self._steady_error(tol)
             return History(system, times, half, self._fastest)
 
         history, error = self._converge(start, distance)
@@ -121,6 +122,20 @@ class Protocol:
             return Scales.within(tol)
         return Sums()
 
+    def _steady_error(self, tol: float) -> float:
+        """How far `Scales` miss the steady mass. It is one number, which two runs could share."""
+        pool, bodies = self.pool, self._bodies(tol)
+        if not isinstance(bodies, Scales):
+            return 0.0
+        site = Site(pool, bodies, tol, nucleates=True)
+        try:
+            means = steady_means(pool.polymer, self.budget)
+            mass = site.mass(site.steady(_START * tol, self.budget))
+        except MesolveError:  # assembly needs no steady state
+            return 0.0
+        exact = pool._births(pool.free) * means.lifetime * means.length
+        return abs(mass - exact) / exact if exact else 0.0
+
     def _system(self, tol: float, site: Site) -> System:
         """The system at time 0, with this site and whichever other it feels."""
         pool, budget = self.pool, self.budget
@@ -133,6 +148,8 @@ class Protocol:
             other = Site(pool, self._bodies(tol), tol, nucleates=not site.nucleates)
             sites.insert(other.nucleates, other)
         start = [s.empty(budget) if s.nucleates else s.steady(_START * tol, budget) for s in sites]
+        if not sites[0].nucleates:  # its free monomers are what its polymers leave
+            start[0] *= pool._steady.mass / sites[0].mass(start[0])
         return System(sites, start, pool.free / len(sites), tol, budget, exchange)
 
     @cached_property

@@ -81,8 +81,10 @@ class Site:
             kernels.solve(rates, 0.0, self.basis, self.grid, factors, y)
             whole, *edges = self.extent(y)
             if not self.widen([bool((edge > cut * np.array(whole)).any()) for edge in edges]):
-                # The site's free monomers are what its polymers leave, so make that exact.
-                return y * (pool._steady.mass / float(np.vdot(self.weights[1], y)))
+                return y
+
+    def mass(self, y: Floats) -> float:
+        return float(np.vdot(self.weights[1], y))
 
     def error(self, y: Floats) -> list[float]:
         """The size of an error in the population, as a count and a mass."""
