@@ -131,7 +131,9 @@ class _Vessel:
         inner = caps[caps > 0] - 1
         n[MASS], n[INNER], n[WIDEST] = lengths.sum(), inner.sum(), inner.max(initial=0)
         free = int(pool.total - n[MASS])
-        n[FREE + 1] = 0 if math.isinf(plan.exchange) else generator.binomial(free, 0.5)
+        # Monomers that have yet to polymerize start at site 0, since exchange may be too slow.
+        shared = free if len(plan.typical) else int(pool.free)
+        n[FREE + 1] = 0 if math.isinf(plan.exchange) else generator.binomial(shared, 0.5)
         n[FREE] = free - n[FREE + 1]
         self.stream = stream_of(generator)
 
