@@ -66,7 +66,7 @@ class Ages:
         """The transforms of one polymer's survival, and of its mean length (0 after the end)."""
         rates, nucleus = Rates.of(self.polymer), self.polymer.nucleus
         self._work += 30 * len(s) * (self._width + nucleus)
-        self.budget.check_work(self._work, "the law of the polymers' ages")
+        self.budget.check_work(self._work, "the distribution of the polymers' ages")
         pause = 1 / (rates.shrinkage + s) if self.polymer.shrinkage else np.zeros_like(s)
         gap = s * pause  # 1 - w
         if rates.random:

@@ -26,9 +26,9 @@ from mesolve._support.progress import progress
 _FIRST = 3.0  # the tolerance of the first run's steps, in units of tol
 _START = 0.01  # of that tolerance, that the steady start may leave at its edges
 _ROUNDING = 2e-14  # the least tolerance that steps can meet
-_GONE = 1e-12  # of site 0's polymers: too few to have a law
+_GONE = 1e-12  # of site 0's polymers: too few to have a distribution
 _FEWEST = 1e-150  # polymers, well above where the kernels flush them
-_NOISE = 1e-20  # a probability that is left out of a law
+_NOISE = 1e-20  # a probability that is left out of a distribution
 _TAIL = 35  # the longest bodies that matter, in units of the mean
 
 
@@ -65,7 +65,7 @@ class Protocol:
         )
 
     def distribution(self, time: float, site: int) -> Distribution:
-        """The law of a site's polymers: the same integration, with their lengths kept."""
+        """The distribution of a site's polymers: the same integration, with their lengths kept."""
         draining = self.exchange is not None and site == 0
         if time == 0 and not draining:
             raise ModelError(f"site {site} has no polymers at time 0; ask for a later time")
@@ -99,7 +99,7 @@ class Protocol:
     def _check_law(self, series: Series, shape: tuple[int, int]) -> None:
         states = series.reach(shape[0]) * shape[1]
         instead = "the mean length is mass / count"
-        self.budget.check_memory(64.0 * states, "the law of lengths and caps", instead)
+        self.budget.check_memory(64.0 * states, "the distribution of lengths", instead)
 
     def _series(self, age: float) -> Series:
         """A series for polymers up to this age. A poor guess of their bodies costs only time."""

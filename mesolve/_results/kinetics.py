@@ -63,7 +63,7 @@ class Kinetics(Result):
         return super().error
 
     def distribution(self, time: float, site: int = 0) -> Distribution:
-        """The law of length and cap among a site's polymers, at any time.
+        """The distribution of length and cap among a site's polymers, at any time.
 
         It is computed when asked for, to the same ``tol``, and costs far more than the curves.
 

@@ -191,3 +191,14 @@ def test_refusals():
         gillespie.reorganize(pool, max_events=100)
     with pytest.raises(ms.TooLargeError, match="max_memory"):
         gillespie.steady_state(ms.Pool.tuned(ACTIVE, total=1e12, polymerized=0.5))
+
+
+def test_a_run_that_starts_empty_reaches_the_steady_state_without_exchange(monkeypatch):
+    def too_large(*_, **__):
+        raise ms.TooLargeError
+
+    monkeypatch.setattr(_pool_runs, "steady_state", too_large)
+    pool = ms.Pool.tuned(ACTIVE, total=20_000, polymerized=0.75)
+    vessel = _pool_runs._Vessel(plan := _pool_runs.Plan.make(pool, 1e-9, 1, 10**8, 1e9), 0, 10**8)
+    amounts = vessel.follow(0, np.array([plan.warm_up]), lambda _: None)[1][0]
+    assert amounts[_pool_runs.MASS] == pytest.approx(15_000, rel=0.03)

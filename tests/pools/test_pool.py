@@ -1,3 +1,4 @@
+import inspect
 import math
 import pickle
 
@@ -87,3 +88,10 @@ def test_bad_tuning_is_refused(arguments, message):
 def test_only_a_polymer_can_be_tuned():
     with pytest.raises(ms.ModelError, match="needs a Polymer, not Pool"):
         ms.Pool.tuned(tuned(hydrolysis=2), total=10, polymerized=0.5)
+
+
+def test_shared_fields_keep_their_place_in_each_signature():
+    shared = ["unbinding", "hydrolysis", "random_hydrolysis", "shrinkage"]
+    polymer, pool = (list(inspect.signature(kind).parameters) for kind in (ms.Polymer, ms.Pool))
+    assert polymer == ["growth", *shared, "rescue", "nucleus"]
+    assert pool == ["total", "binding", "nucleation", *shared, "nucleus"]

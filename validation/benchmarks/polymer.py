@@ -16,6 +16,7 @@ MOVING = STEADY.replace(hydrolysis=0.6)
 FHL = ms.Polymer(growth=1, unbinding=0.3, hydrolysis=0.6, random_hydrolysis=0.001)
 REAL = ms.Polymer(growth=89, unbinding=44, hydrolysis=45.5)
 TIME = 1000.0
+DELAYS = np.linspace(0.5, 10, 20)
 
 
 def joint(law: ms.Distribution) -> tuple[np.ndarray, np.ndarray]:
@@ -203,6 +204,32 @@ def _rescue() -> Iterator[Row]:
         yield Row(work, method, str(mine), alone, accuracy, str(mine), "about 1 s", met)
 
 
+def washout() -> Callable:
+    def work(grown: float = 160) -> tuple:
+        start = ms.evolve(REAL, grown)[0]
+        return start.marginal("cap"), ms.evolve(REAL.replace(growth=0), DELAYS, start).survival
+
+    work(1)
+    return work
+
+
+def _washout() -> Iterator[Row]:
+    mine = measure(washout)
+    caps, survival = mine.value
+    # With no growth, a cap outlasts a Poisson number of losses.
+    exact = stats.poisson(89.5 * DELAYS[:, None]).cdf(np.arange(len(caps)) - 1) @ caps
+    yield Row(
+        "Real-scale washout: growth for 160 s, then the survival at 20 delays",
+        "cap chain",
+        str(mine),
+        "none can hold it",
+        f"{np.abs(survival - exact).max():.0e} from the closed form",
+        str(mine),
+        "under 1 s",
+        mine.seconds < 1,
+    )
+
+
 def run() -> Iterator[Row]:
-    for part in (_steady, _transient, _random_hydrolysis, _real_scale, _rescue):
+    for part in (_steady, _transient, _random_hydrolysis, _real_scale, _rescue, _washout):
         yield from part()

@@ -23,9 +23,12 @@ UNIT = 1e12  # of the peer's free monomers: it keeps their dense rows from being
 CASES = {"active": {"hydrolysis": 1.1}, "equilibrium": {"unbinding": 1.1}}
 LONG = {"active": {"hydrolysis": 1.01}, "equilibrium": {"unbinding": 1.0001}}
 
+REAL = {"growth": 89, "unbinding": 44, "hydrolysis": 45.5, "shrinkage": 733}
+ACTIN = ms.Pool(total=5, binding=11.6, unbinding=1.4, nucleation=2e-9, nucleus=3)
+
 
 def tuned(rates):
-    return ms.Pool.tuned(ms.Polymer(growth=1, **rates), total=1e9, polymerized=0.75)
+    return ms.Pool.tuned(ms.Polymer(**{"growth": 1, **rates}), total=1e9, polymerized=0.75)
 
 
 def ours(rates, exchange, tol):
@@ -114,7 +117,69 @@ def against_bdf(name, rates):
         )
 
 
+def real(rates, exchange):
+    """The result's time and error, or None if it is refused. No exchange is assembly."""
+    ms.reorganize(tuned({"hydrolysis": 2, "shrinkage": 2}), 1)
+
+    def work():
+        try:
+            if exchange is None:
+                found = ms.assemble(tuned(rates), [10, 100, 1e4], tol=1e-4)
+            else:
+                found = ms.reorganize(tuned(rates), exchange, tol=1e-4)
+        except ms.TooLargeError:
+            return None
+        return found.time, found.error
+
+    return work
+
+
+def real_scale() -> Iterator[Row]:
+    random, seconds = REAL | {"random_hydrolysis": 1e-3}, {}
+    for name, rates, exchange in (
+        ("exchange 1", REAL, 1),
+        ("exchange 0.1", REAL, 0.1),
+        ("exchange 1e-4, where the pool oscillates", REAL, 1e-4),
+        ("exchange 1e-4, random hydrolysis 0.001", random, 1e-4),
+        ("assembly to t = 10,000", REAL, None),
+        ("ten times the mean length, exchange 1", REAL | {"hydrolysis": 45.1572}, 1),
+    ):
+        mine = measure(real, rates, exchange, repeats=1)
+        seconds[name], result, target = mine.seconds, str(mine), "under 30 s and 1 GB"
+        met = bool(mine.value) and mine.seconds < 30 and mine.megabytes < 1000
+        if name.startswith("ten"):
+            ratio = mine.seconds / seconds["exchange 1"]
+            result, target, met = f"{ratio:.1f}x the time", "15x or less", met and ratio <= 15
+        yield Row(
+            f"a pool of real microtubules with shrinkage 733, tol 1e-4: {name}",
+            "Rosenbrock on caps and scales of length",
+            str(mine),
+            "none can hold it",
+            f"stated error {mine.value[1]:.0e}" if mine.value else "no answer",
+            result if mine.value else "refused",
+            target,
+            met,
+        )
+
+
+def actin(method):
+    ms.assemble(ACTIN, 1, method=method)
+    return lambda: ms.assemble(ACTIN, 3600, method=method).mass[0, 0]
+
+
 def run() -> Iterator[Row]:
+    yield from real_scale()
+    mine, every = measure(actin, "auto"), measure(actin, "sparse", repeats=1)
+    yield Row(
+        "assembly of actin to t = 3600, tol 1e-6",
+        "Rosenbrock on caps",
+        str(mine),
+        f"mesolve on every cap: {every}",
+        f"they differ by {abs(mine.value / every.value - 1):.0e}, relative",
+        f"{mine.seconds:.2g} s",
+        "1 s",
+        mine.seconds <= 1,
+    )
     for name, rates in CASES.items():
         yield from against_bdf(name, rates)
     for name, rates in LONG.items():
