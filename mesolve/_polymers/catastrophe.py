@@ -102,7 +102,9 @@ class _AfterWalk(_Final):
         fall = np.append(1, binom(2 * k, k) / (k + 1) * ratio**k * self._hydrolysis / self._drift)
         total: Floats = np.ones(1)
         for bit in f"{self.polymer.nucleus:b}":
-            total = np.convolve(np.convolve(total, total), fall if bit == "1" else 1)[: order + 1]
+            total = np.convolve(np.convolve(total, total), fall if bit == "1" else [1.0])[
+                : order + 1
+            ]
         return total[:, None]
 
     @cached_property

@@ -93,10 +93,10 @@ def factor(
     """Fill the factors for caps below ``size``. Returns whether the times converge, for real s."""
     growth, unbinding, hydrolysis, random, _, _ = rates
     loss, reach, held = unbinding + z * hydrolysis, 0 * z, hydrolysis + 0 * z
-    for x in range(1, size if random else 0):
-        held += random * (x > 1) * (1 + reach)
-        reach = z * (1 + reach)  # z + ... + z**x
-        factors[ABOVE, x], factors[HELD, x] = reach, held
+    for cap in range(1, size if random else 0):
+        held += random * (cap > 1) * (1 + reach)
+        reach = z * (1 + reach)  # z + ... + z**cap, which waits in the row ABOVE
+        factors[ABOVE, cap], factors[HELD, cap] = reach, held
 
     converges, above, last_above, ratio = True, 0 * z, 0 * z, 0 * z
     lost = rate_up(grid, size - 1, growth, loss) + 0 * z  # goes up, and never comes back
@@ -138,16 +138,14 @@ def substitute(
     growth, unbinding, hydrolysis, random, _, _ = rates
     loss, leap, inverse = unbinding + z * hydrolysis, z * random, factors[INVERSE]
     # Each time is a multiple of the one below it, plus `value`; so is their running sum.
-    value = running = far = above = 0 * z
+    value = running = above = 0 * z
     for i in range(top):
         x = np.uint64(top - i)
-        source = values[x]
-        if leap:
-            far = above * value + running
-            source += leap * far
-            running, above = z * (value + far), factors[ABOVE, x]
-        value = source * inverse[x] + (rate_down(grid, x, growth, loss) * inverse[x]) * value
-        values[x] = value
+        source, back = values[x] * inverse[x], rate_down(grid, x, growth, loss)
+        if leap:  # grouped so that each step waits for the last as little as it can
+            source, back = source + (leap * inverse[x]) * running, back + leap * above
+            running, above = z * running + (z + z * above) * value, factors[ABOVE, x]
+        values[x] = value = source + (back * inverse[x]) * value
     values[0] += loss * value + leap * (above * value + running)
     for i in range(2, len(values)):
         x = np.uint64(i)

@@ -74,8 +74,8 @@ def carry(
             over = row[x + np.uint64(1)]
             flux[x] = feed * (hydrolysis * over + random * larger) - damp * flux[x]
             out[x] += flux[x] + own_z * random * earlier
-            whole = over + larger
-            larger, sums[x] = z * whole + sums[x], feed * whole - damp * sums[x]
+            whole, larger = over + larger, z * larger + (z * over + sums[x])
+            sums[x] = feed * whole - damp * sums[x]
             earlier = own_z * earlier + sums[x]
     elif grid is None:
         for i in range(len(row) - 1):

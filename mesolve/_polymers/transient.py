@@ -72,7 +72,7 @@ class History:
         self.times, self.budget, self.aim = times, budget, budget.aim(initial.error)
         self.rates, law = Rates.of(polymer), initial.law
         # Another polymer's distribution gives its moments without listing its states.
-        self.depth = 1 + (law.depth if isinstance(law, EvolvedLaw) else 0)
+        self.depth: int = 1 + (law.depth if isinstance(law, EvolvedLaw) else 0)
         if not isinstance(law, PolymerLaw) or self.depth > _DEEPEST:
             law, self.depth = Table(VARIABLES, *initial.joint()), 1
         self._start = law
@@ -147,7 +147,7 @@ class History:
 class EvolvedLaw(PolymerLaw):
     def __init__(self, history: History, index: int) -> None:
         self._history, self._index, self.least_body = history, index, history.least_body
-        self.depth = history.depth
+        self.depth: int = history.depth
         self.mass = self._survival = float(history.survival[index])
 
     def moments(self, order: int) -> Floats:

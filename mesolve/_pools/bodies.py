@@ -70,7 +70,7 @@ class Scales(Sums):
         return cls(1.3 / tol**0.25)
 
     def _stretches(self, levels: int) -> Floats:
-        return 1 + _SHORT * np.expm1(np.arange(levels - 2) / self.density)
+        return np.asarray(1 + _SHORT * np.expm1(np.arange(levels - 2) / self.density))
 
     def first(self, smallest: int) -> int:
         return self._spanning(smallest, 3)

@@ -66,6 +66,11 @@ class Site:
             spread[:] = self.pool.nucleus + self._dense * np.exp((spread - last) / self._dense)
         self.grid, self.basis = cap_grid(caps), self.bodies.basis(levels)
         self.weights = self.bodies.weights(levels, caps)
+        weights = self.weights.reshape(2, -1).T
+        # Most entries of `Scales` count for nothing.
+        few = isinstance(self.bodies, Scales)
+        self._counted = np.flatnonzero(weights.any(axis=1)) if few else slice(None)
+        self._counting = weights[self._counted]
         self._edge = int(np.searchsorted(caps, caps[-1] * (1 - 1 / kernels.EDGE)))
         return np.zeros(self.shape)
 
@@ -83,8 +88,12 @@ class Site:
             if not self.widen([bool((edge > cut * np.array(whole)).any()) for edge in edges]):
                 return y
 
+    def amounts(self, populations: Floats) -> Floats:
+        """The count and the mass of each flattened population."""
+        return populations[..., self._counted] @ self._counting
+
     def mass(self, y: Floats) -> float:
-        return float(np.vdot(self.weights[1], y))
+        return float(self.amounts(y.ravel())[1])
 
     def error(self, y: Floats) -> list[float]:
         """The size of an error in the population, as a count and a mass."""

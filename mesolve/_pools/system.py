@@ -127,7 +127,7 @@ class System:
         changes, moved = np.empty((STAGES + 1, 3, len(self.sites))), self._work[: STAGES + 1, -1]
         with np.errstate(all="ignore"):  # a step that overflows is rejected
             for i, (site, part) in enumerate(zip(self.sites, self._parts, strict=True)):
-                changes[:, :FREE, i] = part @ site.weights.reshape(2, -1).T
+                changes[:, :FREE, i] = site.amounts(part)
                 changes[:, FREE, i] = self._depletion * ((2 * i - 1) * moved - changes[:, MASS, i])
         changes[STAGES, FREE] += self._stock
         return changes
