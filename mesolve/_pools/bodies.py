@@ -76,7 +76,7 @@ class Scales(Sums):
         return self._spanning(smallest, 3)
 
     def wider(self, levels: int) -> int:
-        return self._spanning(2 * self._stretches(levels).sum(), levels)
+        return self._spanning(1.5 * self._stretches(levels).sum(), levels)
 
     def _spanning(self, body: float, levels: int) -> int:
         while self._stretches(levels).sum() < body:

@@ -13,8 +13,8 @@ from mesolve._polymers.moments import steady_means
 from mesolve._pools.bodies import Scales, Series, Sums
 from mesolve._pools.history import TIGHTER, History, distance
 from mesolve._pools.pool import Pool
-from mesolve._pools.site import Site
-from mesolve._pools.system import COUNT, System
+from mesolve._pools.site import BYTES, Site
+from mesolve._pools.system import COUNT, FREE, System
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Table
 from mesolve._results.result import Accuracy
@@ -29,6 +29,7 @@ _ROUNDING = 2e-14  # the least tolerance that steps can meet
 _GONE = 1e-12  # of site 0's polymers: too few to have a distribution
 _FEWEST = 1e-150  # polymers, well above where the kernels flush them
 _NOISE = 1e-20  # a probability that is left out of a distribution
+_NEAR = 4  # times the states of a run
 _TAIL = 35  # the longest bodies that matter, in units of the mean
 
 
@@ -56,10 +57,12 @@ class Protocol:
 
         def start(tol: float) -> History:
             system = self._system(tol, Site(self.pool, self._bodies(tol), tol, nucleates=True))
-            system.truncation = self._steady_error(tol)
             return History(system, times, half, self._fastest)
 
-        history, error = self._converge(start, distance)
+        def apart(coarse: History, fine: History) -> float:
+            return distance(coarse, fine) + self._steady_error(fine.system)
+
+        history, error = self._converge(start, apart)
         return history, Accuracy(
             f"Rosenbrock on {history.system.sites[-1].bodies.name}", error, False
         )
@@ -122,19 +125,25 @@ class Protocol:
             return Scales.within(tol)
         return Sums()
 
-    def _steady_error(self, tol: float) -> float:
-        """How far `Scales` miss the steady mass. It is one number, which two runs could share."""
-        pool, bodies = self.pool, self._bodies(tol)
+    def _steady_error(self, system: System) -> float:
+        """How far a run's `Scales` miss a steady mass: one number, which two runs can share.
+
+        A steady state far larger than anything that the run reached has no bearing on it.
+        """
+        pool, tol, bodies = self.pool, system.tol, system.sites[0].bodies
         if not isinstance(bodies, Scales):
             return 0.0
+        free = float(system.amounts[FREE, 0]) if self.exchange is None else pool.free
+        near = Budget(max_memory=_NEAR * BYTES * sum(site.size for site in system.sites))
         site = Site(pool, bodies, tol, nucleates=True)
         try:
-            means = steady_means(pool.polymer, self.budget)
-            mass = site.mass(site.steady(_START * tol, self.budget))
-        except MesolveError:  # assembly needs no steady state
+            polymer = pool._polymer_at(free)
+            polymer._require_steady_state()
+            means = steady_means(polymer, near)
+            mass = site.mass(site.steady(polymer.growth, _START * tol, near))
+        except MesolveError:
             return 0.0
-        exact = pool._births(pool.free) * means.lifetime * means.length
-        return abs(mass - exact) / exact if exact else 0.0
+        return abs(mass / (means.lifetime * means.length) - 1)
 
     def _system(self, tol: float, site: Site) -> System:
         """The system at time 0, with this site and whichever other it feels."""
@@ -147,9 +156,11 @@ class Protocol:
             exchange = min(exchange, instant)  # more changes nothing, and could overflow
             other = Site(pool, self._bodies(tol), tol, nucleates=not site.nucleates)
             sites.insert(other.nucleates, other)
-        start = [s.empty(budget) if s.nucleates else s.steady(_START * tol, budget) for s in sites]
-        if not sites[0].nucleates:  # its free monomers are what its polymers leave
-            start[0] *= pool._steady.mass / sites[0].mass(start[0])
+        start = [site.empty(budget) for site in sites]
+        if not sites[0].nucleates:
+            # The site's free monomers are what its polymers leave, so make their mass exact.
+            steady = sites[0].steady(pool.polymer.growth, _START * tol, budget)
+            start[0] = steady * (pool._steady.mass / sites[0].mass(steady))
         return System(sites, start, pool.free / len(sites), tol, budget, exchange)
 
     @cached_property

@@ -13,7 +13,7 @@ from mesolve._pools.pool import Pool
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 
-_BYTES = 8 * (STAGES + 10) * 2  # for each state during a step, and the coarser run beside it
+BYTES = 8 * (STAGES + 10) * 2  # for each state during a step, and the coarser run beside it
 _SPREAD = 0.5  # caps are a relative sqrt(tol) times this apart, which costs about tol / 10
 
 
@@ -59,7 +59,7 @@ class Site:
         levels, width = self.shape
         what = f"following {width} caps" + (f" on {levels} levels of length" if levels > 2 else "")
         instead = "without shrinkage the curves need far less" * (self.rates.shrinkage < math.inf)
-        budget.check_memory(_BYTES * (self.size + others), what, instead)
+        budget.check_memory(BYTES * (self.size + others), what, instead)
         self.caps = caps = np.arange(width, dtype=np.float64)
         if (last := self.pool.nucleus + self._dense) < width:
             spread = caps[int(last) :]
@@ -74,13 +74,12 @@ class Site:
         self._edge = int(np.searchsorted(caps, caps[-1] * (1 - 1 / kernels.EDGE)))
         return np.zeros(self.shape)
 
-    def steady(self, cut: float, budget: Budget) -> Floats:
-        """The pool's steady population, with at most the fraction ``cut`` at the edges."""
-        pool = self.pool
-        rates = self.rates._replace(growth=pool.polymer.growth)
+    def steady(self, growth: float, cut: float, budget: Budget) -> Floats:
+        """The population of one birth a unit of time, with at most ``cut`` of it at the edges."""
+        rates = self.rates._replace(growth=growth)
         while True:
             y = self.empty(budget) + kernels.FLOOR
-            y[0, pool.nucleus] = pool._births(pool.free)
+            y[0, self.pool.nucleus] = 1
             factors = np.empty((self.slots, rates.factor_rows, self.shape[1]))
             factor_levels(rates, 0.0, self.basis, self.grid, self.shape[1], factors)
             kernels.solve(rates, 0.0, self.basis, self.grid, factors, y)
