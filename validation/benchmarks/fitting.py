@@ -2,7 +2,7 @@
 
 No peer gives error bars. That for lifetimes is Nelder-Mead on the logarithms of the rates, with the
 density of the chain from its eigenvectors, which is its fastest form. That for snapshots in time is
-L-BFGS-B round ``expm_multiply``, on the smallest box that gives the same likelihood.
+L-BFGS-B round ``expm_multiply``, on a box that is just large enough to give the same likelihood.
 """
 
 from collections.abc import Iterator
@@ -47,7 +47,7 @@ GENE = ms.Model(
 )
 GENE_START = {"on": 1, "off": 0.75, "make": 30, "decay": 2}
 TIMES = (0.5, 1, 2, 4)
-BOX = 100  # mRNAs
+BOX = 100  # mRNAs; with 75 the log-likelihood is off by 1
 
 
 def problem(case, count):
