@@ -64,10 +64,12 @@ does the same coarsely, in a temporary folder. Both fail if an exact value has m
 | `python -m validation.published FOLDER` | the published DSMTS and tandem-queue values |
 | `python -m validation.sbml FOLDER` | the 39 stochastic cases of the SBML Test Suite |
 | `python -m validation.catastrophes FOLDER` | fits to the catastrophe times of Gardner et al. (2011) |
+| `python -m validation.cells FOLDER` | fits to the mRNA counts of Singer et al. (2014) |
+| `python -m validation.coverage` | how often the intervals of a fit hold the truth |
 | `python -m validation.benchmarks` | [speed](../docs/performance.md) |
 
-`FOLDER` holds `dsmts/`, `sbml/` and `gardner2011/`. Those data are their authors', and are not
-shipped.
+`FOLDER` holds `dsmts/`, `sbml/`, `gardner2011/` and `singer2014/`. Those data are their authors',
+and are not shipped.
 """
 
 
