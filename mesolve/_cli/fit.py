@@ -16,7 +16,7 @@ from mesolve._cli.options import (
     output_flags,
     until_flag,
 )
-from mesolve._cli.report import Output
+from mesolve._cli.report import Output, show_warning
 
 
 def _bounds(text: str) -> tuple[float, float]:
@@ -128,6 +128,9 @@ def fit(
     from mesolve._files.datasets import Layout, read_data
 
     model = recipe.build()
+    if len(layout["columns"]) > 1 and not layout.get("wide"):
+        layout["columns"] = layout["columns"][-1:]
+        show_warning(f"only the column {layout['columns'][0]!r} is fitted; several need --wide")
     sets = read_data(file, Layout(**layout), getattr(model, "variables", ()), **reading)
     names = [name.strip().replace("-", "_") for text in free for name in text.split(",")]
     result = ms.fit(model, sets, names, until=until, bounds=bounds, **solver)

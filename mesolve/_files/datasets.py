@@ -54,10 +54,6 @@ class Layout:
                 "a time is that of a snapshot: give --counts, or name lifetimes with --column",
             ),
             (
-                len(self.columns) > 1 and not self.wide,
-                "several columns need --wide, to say what their headings give",
-            ),
-            (
                 (self.columns or self.wide) and (named or len(self.counts) > 1),
                 "with --column or --wide, give --counts just the name of one variable",
             ),

@@ -69,7 +69,6 @@ def test_layouts(table, flags, k):
         ("wild,mutant\n3,5\n", "--counts x --wide dose", "one clear number"),
         ("1,000 nM;2,000 nM\n3;5\n", "--counts x --wide dose", "give --decimal"),
         ("1\t2\n3\t5\n", "--counts x --wide dose", "--header"),
-        ("a,b\n3,5\n", "--counts x --column a --column b", "need --wide"),
         ("x\n3\n", "--counts x --resolution 5", "for lifetimes"),
         ("x\n3\n", "--counts x --proportional k", "unknown condition 'k'"),
     ],

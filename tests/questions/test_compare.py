@@ -6,8 +6,6 @@ import pytest
 from scipy import stats
 
 import mesolve as ms
-from mesolve._results.passage import PassageLaw
-from mesolve._results.result import Accuracy
 
 POLYMER = ms.Polymer(growth=1, unbinding=0.5, hydrolysis=0.9)
 DECAY = ms.first_passage(ms.Polymer(growth=0, unbinding=1, nucleus=1))
@@ -67,25 +65,16 @@ def test_rare_arrivals_are_tested_for_their_number_and_their_times():
     assert ms.compare(law, forked(rng, 50_000, 0.01, scale=1.5)).pvalue < 1e-4
 
 
-class Atom(PassageLaw):
+def atom(chance):
     """No wait with the chance 0.3; otherwise an exponential one, or never."""
-
-    accuracy, scale = Accuracy("closed form", 0.0, True), 1.0
-
-    def __init__(self, probability):
-        self.probability = probability
-
-    def log_curve(self, curve, times, relative):
-        cdf = 0.3 - (self.probability - 0.3) * np.expm1(-times)
-        return np.log(cdf if curve == "cdf" else 1 - cdf)
-
-    def moment(self, order):
-        raise NotImplementedError
+    later = (chance - 0.3) / 0.7
+    model = ms.Model.from_matrix([[0, later, 1 - later], [0, 0, 0], [0, 0, 0]])
+    return ms.first_passage(model, "state == 1", start={"state": [0.7, 0.3]})
 
 
 @pytest.mark.parametrize("chance", [0.3, 0.8, 1])
 def test_an_atom_at_zero_is_tested_beside_the_rest(chance):
-    rng, exact = np.random.default_rng(2), ms.PassageTime(Atom(chance))
+    rng, exact = np.random.default_rng(2), atom(chance)
 
     def compared(atom=0.3, chance=chance, scale=1):
         later = forked(rng, 5000, (chance - atom) / (1 - atom), scale)
