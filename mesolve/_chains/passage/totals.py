@@ -91,9 +91,8 @@ def varying_total(process: Process, quantity: Expression, start: Start, budget: 
 def whole_total(process: Process, quantity: Expression, start: Start, budget: Budget) -> Total:
     """From the time spent in each state. The quantity has numbers in place of its parameters."""
     stop = process.until or ZERO
-    if (
-        process.matrix is None and not process.events
-    ):  # a state of rest that adds nothing is as good as an end
+    # A state of rest that adds nothing is as good as an end, unless an event leads on from it.
+    if process.matrix is None and not process.events:
         idle = (call("==", node, 0) for node in (quantity, *(j.rate for j in process.jumps)))
         stop = call("or", stop, reduce(lambda a, b: call("and", a, b), idle))
     first = depart(replace(process, until=stop), stop, budget, start)
