@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mesolve._files.cells import folded, number, readings
+from mesolve._files.cells import UNIT, folded, number, readings
 from mesolve._files.columns import Table
 from mesolve._files.layout import TIME
 from mesolve._files.rows import Row
@@ -23,7 +23,8 @@ from mesolve._support.errors import ModelError
 
 Maker = Callable[[Bools, float, Conditions], DataSet]  # from some of the rows, and their time
 
-_AMOUNT = re.compile(r"(?:(?<![\w-])-)?[.,]?\d(?:[\d.,]*\d)?(?:[eE][+-]?\d+)?")
+_SAMPLED = re.compile(rf"{TIME.pattern}|{UNIT}|timepoints?")  # the name of a column of times
+_AMOUNT = re.compile(r"(?:(?<![\w-])-)?(?:(?<!\w)[.,])?\d(?:[\d.,]*\d)?(?:[eE][+-]?\d+)?")
 _STEADY = ("inf", "infinity", "steady", "steadystate")
 
 
@@ -82,7 +83,7 @@ def read_data(
 ) -> list[DataSet]:
     """In the order of their conditions. The model's ``variables`` show what may be counts."""
     names = [*layout.columns, *(column or name for name, column in layout.counts.items())]
-    table = read_table(path, names[0] if names else None, **reading)
+    table = read_table(path, names[0] if names else None, timed=layout.wide == "time", **reading)
     flags = (layout.censored or "").partition("=")[0]
     conditions = {name: table.find(column or name) for name, column in layout.conditions.items()}
     others = (table.find(n) for n in (layout.time, layout.entered) if n and _is_column(n))
@@ -133,7 +134,7 @@ def _measured(
     """The columns that are read together, and the number in their heading if the table is wide."""
     table = selection.table
     if layout.wide:
-        columns = list(dict.fromkeys(map(table.find, layout.columns))) or selection.measured
+        columns = list(dict.fromkeys(map(table.find, layout.columns))) or _alike(selection)
         columns = columns or [selection.column(None)]
         amounts, units = zip(
             *(_heading(table, index, layout.wide) for index in columns), strict=True
@@ -155,6 +156,17 @@ def _measured(
             yield selection.measured, math.nan
         else:
             yield list(map(table.find, names)), math.nan
+
+
+def _alike(selection: Selection) -> list[int]:
+    """The columns of measurements, and all with such a heading, however little they look it."""
+    table, forms = selection.table, [folded(_AMOUNT.sub("#", n)) for n in selection.table.names]
+    wanted = {forms[index] for index in selection.measured if "#" in forms[index]}
+    alike = (
+        i for i, form in enumerate(forms) if form in wanted and any(r.cell(i) for r in table.rows)
+    )
+    selection.measured = sorted({*selection.measured, *alike})
+    return selection.measured
 
 
 def _heading(table: Table, index: int, name: str) -> tuple[float, str]:
@@ -207,7 +219,7 @@ def _warn_of_mistakes(
             warnings.warn(f"{label!r} is read as lifetimes. {AS_COUNTS}", stacklevel=1)
     elif not layout.time and layout.wide != "time":
         for index in selection.measured:
-            if TIME.fullmatch(folded(label := table.label(index))):
+            if _SAMPLED.fullmatch(folded(label := table.label(index))):
                 warnings.warn(
                     f"all the counts are taken as one steady state, though there is a column "
                     f"{label!r}; give it as --time, or give --time inf",

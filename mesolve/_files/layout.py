@@ -36,6 +36,14 @@ def names_and_body(
     return head.cells if head else [], body
 
 
+def timed_heading(rows: list[Row]) -> int | None:
+    """The line of the first row of data, if it has only times with their units."""
+    first = next((row for row in rows if not row.comment and _is_data(row)), None)
+    if first and all(re.fullmatch(rf"[\d.,]+{UNIT}", folded(c)) for c in first.cells if c):
+        return first.line
+    return None
+
+
 def holds(row: Row, name: str | None) -> bool:
     return bool(name) and any(folded(cell) == name and not is_number(cell) for cell in row.cells)
 

@@ -4,7 +4,7 @@ import re
 
 from mesolve._files.cells import MARKS, folded, is_number, number
 from mesolve._files.columns import Table
-from mesolve._files.layout import holds, names_and_body
+from mesolve._files.layout import holds, names_and_body, timed_heading
 from mesolve._files.rows import Row, text_rows
 from mesolve._files.text import FilePath, decode, read_bytes
 from mesolve._files.workbook import workbook_rows
@@ -22,8 +22,12 @@ def read_table(
     header: int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    timed: bool = False,
 ) -> Table:
-    """The table of a file. The ``column`` that is wanted helps to find it."""
+    """The table of a file. The ``column`` that is wanted helps to find it.
+
+    If its headings are ``timed``, a row such as "5 min, 10 min" names the columns.
+    """
     if decimal not in (None, *MARKS):
         raise ModelError(f"decimal must be '.' or ',', not {decimal!r}")
     raw, source = read_bytes(path), str(path)
@@ -39,6 +43,8 @@ def read_table(
     else:
         text = decode(raw, path, encoding)
         rows, separator = text_rows(text, source, decimal)
+    if timed and header is None:
+        header = timed_heading(rows)
     names, body = names_and_body(source, rows, name, header)
     if separator == "," and not decimal and _has_decimal_commas(source, names, body):
         rows, separator = text_rows(text, source, decimal := ",")

@@ -52,6 +52,9 @@ class Part(ABC):
             self.conditions[name] = (
                 parse(value, names, where) if isinstance(value, str) else number(value)
             )
+        # An expression reads the numbers of its own set, as in {"dose": 4, "k": "k * dose"}.
+        given = {name: value for name, value in self.conditions.items() if not value.names}
+        self.conditions = {name: value.bind(given) for name, value in self.conditions.items()}
         self._kept: Kept | None = None
         self._refused: tuple[Floats, float, type[Unsuited]] | None = None  # with how much work
         self._solved: Floats | None = None  # the last point that was not

@@ -1,11 +1,14 @@
 """A polymer's law in time: survival and moments from the cap chain, the joint law on demand."""
 
+import copy
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy.special import binom
 
+from mesolve._models.expression import Expression
 from mesolve._models.polymer import VARIABLES, Polymer
 from mesolve._polymers import band, cap_chain
 from mesolve._polymers.band import Band
@@ -17,7 +20,7 @@ from mesolve._results.law import Law, Table
 from mesolve._results.result import Accuracy
 from mesolve._results.start import Start
 from mesolve._support.arrays import Floats, Ints
-from mesolve._support.budget import Budget
+from mesolve._support.budget import MOMENT, Budget
 from mesolve._support.progress import progress
 
 _FAINTEST = 1e-250  # a survival below this is taken for none
@@ -59,6 +62,7 @@ def solve_transient(
         history.moments(0)
         laws = [EvolvedLaw(history, index) for index in range(len(times))]
     for law in laws:
+        law.carried = (history.lacking + initial.law.carried) / max(law.mass, _FAINTEST)
         law.mass *= initial.mass
         law.budget, law.missing = budget, history.aim
     accuracy = Accuracy(method, initial.error + history.aim, initial.certified)
@@ -71,6 +75,7 @@ class History:
     def __init__(self, polymer: Polymer, initial: Start, times: Floats, budget: Budget):
         self.times, self.budget, self.aim = times, budget, budget.aim(initial.error)
         self.rates, law = Rates.of(polymer), initial.law
+        self.lacking = initial.relative_error
         # Another polymer's distribution gives its moments without listing its states.
         self.depth: int = 1 + (law.depth if isinstance(law, EvolvedLaw) else 0)
         if not isinstance(law, PolymerLaw) or self.depth > _DEEPEST:
@@ -94,6 +99,26 @@ class History:
         states, weights = self._start.joint()
         alive = (states[:, 1 if self.rates.shrinkage == math.inf else 0] > 0) & (weights > 0)
         return states[alive], weights[alive]
+
+    def deeper(self, aim: float) -> "History":
+        """The same with this aim, from a start that lacks as little beside the last survivors."""
+        new = copy.copy(self)
+        new.aim, new._moments, new._joints = max(aim, _FAINTEST), [], {}
+        if isinstance(start := self._start, EvolvedLaw):
+            earlier = start.history.deeper(aim * self.survival[-1])
+            earlier.moments(0)
+            new._start = EvolvedLaw(earlier, start.index)
+        return new
+
+    @cached_property
+    def deep(self) -> "History":
+        return self.deeper(self.aim)
+
+    @property
+    def fixed(self) -> float:
+        """What the start lacks, and no deeper solve can give it."""
+        start = self._start
+        return start.fixed if isinstance(start, EvolvedLaw) else self.lacking + start.carried
 
     def _first_moments(self, order: int) -> Floats:
         if isinstance(self._start, PolymerLaw):
@@ -134,7 +159,7 @@ class History:
     def _steps(
         self, stepper: Stepper[State], state: State, now: float, times: Floats, survival: float
     ) -> Iterator[State]:
-        loss = self.aim * max(survival, _FAINTEST) / (2 * len(self.times))
+        loss = max(self.aim * max(survival, _FAINTEST), 1e-290) / (2 * len(self.times))
         held = 0
         with progress(stepper.what, times[-1] - now) as report:
             for time in times:
@@ -146,15 +171,24 @@ class History:
 
 class EvolvedLaw(PolymerLaw):
     def __init__(self, history: History, index: int) -> None:
-        self._history, self._index, self.least_body = history, index, history.least_body
+        self.history, self.index, self.least_body = history, index, history.least_body
         self.depth: int = history.depth
         self.mass = self._survival = float(history.survival[index])
+        self.fixed: float = history.fixed / max(self._survival, _FAINTEST)
 
     def moments(self, order: int) -> Floats:
-        return _over_survivors(self._history.moments(order)[self._index], self._survival)
+        """If few survive, they come from the far tail of the start, which is then solved again."""
+        history = self.history
+        if self.carried - self.fixed > MOMENT / 10 * self.budget.tol and self._survival > _FAINTEST:
+            history = history.deep
+        moments = history.moments(order)[self.index]
+        return _over_survivors(moments, float(history.survival[self.index]))
+
+    def vouch(self, quantity: Expression, carried: float | None = None) -> None:
+        super().vouch(quantity, self.fixed if quantity.names <= {"cap"} else None)
 
     def joint(self) -> tuple[Ints, Floats]:
-        states, values = self._history.joint(self._index)
+        states, values = self.history.joint(self.index)
         return states, _over_survivors(values, self._survival)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from mesolve._models.expression import Expression
 from mesolve._support.arrays import Floats, Ints
-from mesolve._support.budget import Budget
-from mesolve._support.errors import AccuracyError, ModelError
+from mesolve._support.budget import MOMENT, Budget
+from mesolve._support.errors import AccuracyError, ModelError, warn_unproven
 
 
 class Law(ABC):
@@ -23,6 +23,7 @@ class Law(ABC):
     variables: tuple[str, ...]
     mass: float = 1.0
     missing: float = 0.0  # the weight that truncation may have left out
+    carried: float = 0.0  # and that which its start had left out, if that could all be alive
     budget: Budget = Budget()
     proven: bool = True  # until it gives a moment whose error is an estimate
 
@@ -59,10 +60,23 @@ class Law(ABC):
     def mean(self, quantity: Expression) -> float:
         values, weights = self.values(quantity)
         self._require_resolved(np.abs(values), weights)
+        self.vouch(quantity)
         return float(values @ weights / survivors(weights))
+
+    def vouch(self, quantity: Expression, carried: float | None = None) -> None:
+        """Say so if the survivors are so few that what the start lacked may change a mean."""
+        carried = self.carried if carried is None else carried
+        self.proven &= carried <= MOMENT * self.budget.tol
+        if carried > math.sqrt(self.budget.tol):
+            warn_unproven(
+                "this mean is an estimate. The survivors are so few that what the start left out "
+                "could change it; compute the start with a smaller tol"
+            )
 
     def quick_mean(self, quantity: Expression) -> float:
         """For a summary: the mean, or an error if that would take long."""
+        if self.carried > math.sqrt(self.budget.tol):
+            raise AccuracyError("this mean needs a closer look")
         return self.mean(quantity)
 
     def var(self, quantity: Expression) -> float:

@@ -195,3 +195,10 @@ ONE = ms.Counts({"x": [1, 2]})
 def test_refusals(make, message):
     with pytest.raises(ms.ModelError, match=message):
         make()
+
+
+def test_a_condition_reads_the_numbers_that_its_own_set_gives():
+    jumps = [({"m": 1}, "k"), ({"m": -1}, "m")]
+    model = ms.Model(start={"m": 0}, jumps=jumps, parameters={"k": 1, "dose": 1})
+    cells = ms.Counts({"m": [7, 9, 8]}, conditions={"dose": 4, "k": "k * dose"})
+    assert ms.fit(model, cells, ["k"]).parameters["k"] == pytest.approx(2, rel=1e-6)

@@ -122,3 +122,15 @@ def test_a_long_chain_of_restarts():
         law = ms.evolve(model, 0.01, law, tol=1e-11 * (stage + 20))[0]
     copy, whole = pickle.loads(pickle.dumps(law)), ms.evolve(model, 4)[0]
     assert distance(copy.marginal("length"), whole.marginal("length")) <= law.error
+
+
+def test_the_last_survivors_of_a_washout_come_from_the_far_tail_of_the_start():
+    polymer = ms.Polymer(growth=3, unbinding=0.5, hydrolysis=1)
+    fast, general = (
+        ms.evolve(polymer.replace(growth=0), [1, 60], ms.evolve(polymer, 3, method=m)[0], method=m)
+        for m in ("auto", "sparse")
+    )
+    for name in ("length", "cap"):
+        assert_allclose(fast.mean(name), general.mean(name), rtol=1e-9, atol=0)
+    with pytest.warns(UserWarning, match="what the start left out"):
+        fast[1].mean("sqrt(length)")
