@@ -12,7 +12,7 @@ from mesolve._models.expression import ZERO, Expression
 from mesolve._models.polymer import Polymer, RateFields
 from mesolve._models.process import BaseModel, Process
 from mesolve._results.sensitivity import Sensitivity, Slope, Slopes
-from mesolve._support.budget import DERIVATIVE, SMALLEST_TOL, Budget
+from mesolve._support.budget import DERIVATIVE, Budget
 from mesolve._support.errors import ModelError
 
 _CHANGE = 3e-3  # of the answer in one step, at which neither rounding nor curvature matters
@@ -58,7 +58,7 @@ def differences(
     ask: Callable[[BaseModel, Budget], float], model: BaseModel, budget: Budget, names: list[str]
 ) -> Slopes:
     """From a polynomial through exact answers at nearby values of each parameter."""
-    tight = replace(budget, tol=max(budget.tol / 100, min(budget.tol, 100 * SMALLEST_TOL)))
+    tight = budget.tighter()
     centre, values, found = ask(model, tight), model._process.parameters, dict[str, Slope | str]()
     for name in names:
 

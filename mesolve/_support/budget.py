@@ -1,6 +1,6 @@
 """What a question may lose in accuracy, and spend in memory and work."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mesolve._support.checks import positive
 from mesolve._support.errors import AccuracyError, ModelError, TooLargeError
@@ -36,6 +36,10 @@ class Budget:
                 f"tol={self.tol:g}; compute it with a smaller tol, or raise this one"
             )
         return (self.tol - spent) / 10
+
+    def tighter(self) -> "Budget":
+        """With a hundredth of the tolerance, as far as that is well above rounding."""
+        return replace(self, tol=max(self.tol / 100, min(self.tol, 100 * SMALLEST_TOL)))
 
     def check_memory(self, size: float, what: str, instead: str = "") -> None:
         """Refuse ``size`` bytes before they are allocated; ``instead`` says what can be had."""

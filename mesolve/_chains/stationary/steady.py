@@ -58,7 +58,9 @@ class _Steady(Ladder):
         self._tails: dict[int, Tail] = {}
 
     def solve(self, depth: int) -> list[Projection]:
-        wells = first_truncation(self.process, self.budget, MISSING)
+        # An iteration's own error has to fall too, if a tail is to be seen.
+        budget = self.budget.tighter() if depth else self.budget
+        wells = first_truncation(self.process, budget, MISSING)
         truncation, space = wells.truncation, wells.space
         # A chain that may come back can still fall into a closed class, unless it must end.
         escape = None if truncation.chain.whole else wells.escape

@@ -152,3 +152,9 @@ def test_no_steady_state(model, message):
 def test_a_power_law_tail_is_refused_early():
     with pytest.raises(ms.TooLargeError, match="falls only as the power"):
         ms.steady_state(counter("x + 1", "x + 2 * (x > 0)"))
+
+
+def test_a_variance_that_rests_on_rare_long_jumps_gets_a_finer_iteration():
+    jumps = [({"x": 1}, 1.611), ({"x": 4924}, 5.171e-5), ({"x": -1}, "x")]
+    steady = ms.steady_state(ms.Model(start={"x": 0}, jumps=jumps))
+    assert_allclose(steady.var("x"), 1.611 + 5.171e-5 * 4924 * 4925 / 2, rtol=1e-8, atol=0)
