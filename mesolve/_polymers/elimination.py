@@ -59,13 +59,15 @@ def cap_grid(caps: Floats) -> Floats:
     The number of polymers and their mean cap move exactly as on the chain, and the rest to second
     order in the spacing. Where no cap is left out, this is the chain itself.
     """
-    spacing = np.diff(caps)
-    padded = np.pad(spacing, 1, "edge")
+    spacing = caps[1:] - caps[:-1]
+    padded = np.concatenate([spacing[:1], spacing, spacing[-1:]])
     inverse_width = 1 / (padded[1:] + padded[:-1])
     along, against = 1 / spacing + 1, 1 / spacing - 1
     grid = np.zeros((5, len(caps)))
-    grid[[GROWTH_UP, LOSS_UP], 1:-1] = (inverse_width[:-1] * [along, against])[:, 1:]
-    grid[[GROWTH_DOWN, LOSS_DOWN], :-1] = inverse_width[1:] * [against, along]
+    grid[GROWTH_UP, 1:-1] = inverse_width[1:-1] * along[1:]
+    grid[LOSS_UP, 1:-1] = inverse_width[1:-1] * against[1:]
+    grid[GROWTH_DOWN, :-1] = inverse_width[1:] * against
+    grid[LOSS_DOWN, :-1] = inverse_width[1:] * along
     grid[STAY, 1:] = 1 - grid[LOSS_UP, 1:] - grid[LOSS_DOWN, :-1]
     return grid
 

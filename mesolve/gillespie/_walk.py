@@ -51,10 +51,14 @@ def _fire_jump(
             return False
         x[0] = moved
         return True
-    jump = choose(rng, sums, total)
+    jump, possible = choose(rng, sums, total), True
     for i in range(len(x)):
-        after[i] = x[i] + table[jump, i]
-    return _move(after, x)
+        moved = x[i] + table[jump, i]
+        possible &= (moved >= 0) & (moved < LARGEST)
+    if possible:  # adding again is quicker than a copy, which keeps the state out of registers
+        for i in range(len(x)):
+            x[i] += table[jump, i]
+    return possible
 
 
 @inline
@@ -185,11 +189,12 @@ def walk(
         if due == last and not fire(x, p, rng, total, table, sums, after):
             status = FAULT
             break
-        if _triggered(triggers, schedule[2][due:last], before, x):
-            age, events, t = age + 1, events + 1, later
-        else:
-            status, t = FAULT, later
-            break
+        t = later
+        if triggers is not None:  # noqa: SIM102
+            if not _triggered(triggers, schedule[2][due:last], before, x):
+                status = FAULT
+                break
+        age, events = age + 1, events + 1
     copy(x, state, VARIABLES)
     copy(rng, stream, 4)
     return status, events, (run, age, slot, t, span)

@@ -110,10 +110,12 @@ def _steady() -> Iterator[Row]:
         other, first = measure(peer, name, STEADY, *box, repeats=1), name == "spsolve"
         law = box_states(*box), other.value
         errors = distance(both.value, exact), distance(law, exact)
-        work = "Joint steady law, tol 1e-5; box of 3e6 states"
+        work = "Joint steady distribution, tol 1e-5; box of 3e6 states"
         yield _row(work, "level sweep", both, name, other, errors, *[300, 10] * first)
         errors = [distance(_by_length(one), _by_length(exact)) for one in (lengths.value, law)]
-        yield _row("Its length law", "transform", lengths, name, other, errors, *[2000] * first)
+        yield _row(
+            "Its length distribution", "transform", lengths, name, other, errors, *[2000] * first
+        )
 
 
 def _transient() -> Iterator[Row]:
@@ -122,7 +124,7 @@ def _transient() -> Iterator[Row]:
     for name in _peers("expm_multiply", "uniformization loop", "Storm"):
         other, target = measure(peer, name, MOVING, *box, repeats=1), [50] * ("expm" in name)
         errors = distance(mine.value, exact), distance((box_states(*box), other.value), exact)
-        work = "Joint law at t = 1000, tol 1e-8; box of 3e5 states"
+        work = "Joint distribution at t = 1000, tol 1e-8; box of 3e5 states"
         yield _row(work, "banded uniformization", mine, name, other, errors, *target)
 
 
@@ -137,7 +139,9 @@ def _random_hydrolysis() -> Iterator[Row]:
     for name in ("spsolve", "spsolve, natural order"):
         other, target = measure(peer, name, FHL, *box, repeats=1), [100] * (name == "spsolve")
         errors = distance(mine.value, exact), distance((box_states(*box), other.value), exact)
-        work = f"FHL joint law, random hydrolysis 0.001, tol 1e-5; box of {box[0]} x {box[1]}"
+        work = (
+            f"FHL joint distribution, random hydrolysis 0.001, tol 1e-5; box of {box[0]} x {box[1]}"
+        )
         yield _row(work, "level sweep", mine, name, other, errors, *target)
 
 
@@ -153,7 +157,14 @@ def _real_scale() -> Iterator[Row]:
     accuracy = _mean_error(REAL, one.value)
     target = "about 1 s, under 500 MB"
     yield Row(
-        "Real-scale length law", "transform", str(one), alone, accuracy, str(one), target, met
+        "Real-scale length distribution",
+        "transform",
+        str(one),
+        alone,
+        accuracy,
+        str(one),
+        target,
+        met,
     )
     growth = ten.seconds / one.seconds, ten.megabytes / one.megabytes
     result = f"{growth[0]:.1f}x the time, {growth[1]:.1f}x the memory"
@@ -174,7 +185,7 @@ def _real_scale() -> Iterator[Row]:
         mean = density @ times**2 * np.log(times[1] / times[0])
         error = abs(mean / ms.first_passage(polymer).mean() - 1)
         yield Row(
-            f"Length law and 200 lifetime densities, real scale with {name}",
+            f"Length distribution and 200 lifetime densities, real scale with {name}",
             f"{method}, Laplace inversion",
             str(mine),
             alone,
@@ -191,7 +202,7 @@ def _rescue() -> Iterator[Row]:
     times, density, mean, *_ = lifetime.value
     error = abs(density @ times**2 * np.log(times[1] / times[0]) / mean - 1)
     for work, method, mine, accuracy in (
-        ("Length law", "transform", law, _mean_error(polymer, law.value)),
+        ("Length distribution", "transform", law, _mean_error(polymer, law.value)),
         (
             "Lifetime's mean, deviation, median and 200 densities",
             "Laplace inversion",
