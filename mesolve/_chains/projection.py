@@ -80,6 +80,7 @@ class Ladder(ABC):
     def __init__(self, process: Process, budget: Budget, aim: float) -> None:
         self.process, self.budget, self.aim = process, budget, aim
         self.work, self.dimension = 0.0, 1  # of the first solve
+        self.noisy = False  # whether a solver's own error has kept a moment from its tolerance
         self._rungs: dict[int, list[Projection]] = {}
 
     @abstractmethod
@@ -170,6 +171,7 @@ class Projection(Table):
         law, before, tol = self, math.nan, self.budget.tol
         value, size, doubt, noise = self.moment(quantity)
         while doubt + noise > MOMENT * tol * size / 2:
+            self.ladder.noisy |= noise > MOMENT * tol * size / 2
             needed = law.needed(doubt, size)
             depth = self.ladder.deepest(
                 needed if needed <= DEPTHS[-1] else 0, promised=patient and size > 0

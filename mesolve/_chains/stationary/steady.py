@@ -58,8 +58,7 @@ class _Steady(Ladder):
         self._tails: dict[int, Tail] = {}
 
     def solve(self, depth: int) -> list[Projection]:
-        # An iteration's own error has to fall too, if a tail is to be seen.
-        budget = self.budget.tighter() if depth else self.budget
+        budget = self.budget.tighter() if self.noisy else self.budget
         wells = first_truncation(self.process, budget, MISSING)
         truncation, space = wells.truncation, wells.space
         # A chain that may come back can still fall into a closed class, unless it must end.
