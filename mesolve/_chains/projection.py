@@ -28,6 +28,7 @@ from mesolve._support.budget import MOMENT, Budget
 from mesolve._support.errors import AccuracyError, MesolveError, TooLargeError, warn_unproven
 
 DEPTHS = (0, 3, 6, 12, 24, 48, 96, 192, 270)  # decades below the aim, to which a solve may be taken
+SOLVE_COST = 2000  # updates for each state of a linear solve, roughly
 _CONDITIONS = (*COMPARISONS, "and", "or", "not")
 _SPARE = 1e9  # updates that may be spent on a digit or a proof that was not promised
 

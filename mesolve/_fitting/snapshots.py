@@ -8,7 +8,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from mesolve._chains.passage.reduction import restricted, upstream
+from mesolve._chains.passage.reduction import essential
 from mesolve._chains.projection import Projection
 from mesolve._chains.proofs.lattice import Lattice
 from mesolve._chains.response.kept import Graph, Kept, Outgrown, Score, Unsuited
@@ -20,7 +20,7 @@ from mesolve._fitting.part import Part, Slopes, Values
 from mesolve._fitting.tails import ROUGHEST, resolved
 from mesolve._linalg.expm.reverse import Jumps, Reading, Readout
 from mesolve._models.polymer import Polymer, TwoSpeciesPolymer
-from mesolve._models.process import BaseModel, Process
+from mesolve._models.process import BaseModel
 from mesolve._questions.states import States
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Law, survivors
@@ -103,7 +103,7 @@ class Snapshots(Part):
         return super().confirmed(values)
 
     def _keep(self, model: BaseModel, names: list[str]) -> Kept:
-        process = self._reduced(model._process)
+        process = essential(model._process, self._names)
         self._places = [process.variables.index(name) for name in self._names]
         return Kept(process, names, self.budget)
 
@@ -214,17 +214,11 @@ class Snapshots(Part):
         if isinstance(model, Polymer):
             states = States(model, Start.at(model.variables, model._process.start), "auto", budget)
             return [states.steady()] if self._steady else states.evolved(self._times)
-        process = self._reduced(model._process)
+        process = essential(model._process, self._names)
         if self._steady:
             return [solve_steady(process, budget)]
         start = Start.at(process.variables, process.start)
         return solve_transient(process, start, self._times, budget)
-
-    def _reduced(self, process: Process) -> Process:
-        """Without the variables that have no bearing on those that were counted."""
-        needed = upstream(process, self._names)
-        kept = [name for name in process.variables if name in needed]
-        return process if len(kept) == len(process.variables) else restricted(process, kept)
 
     def _chances(self, law: Law, moment: int) -> Floats:
         """Of what was seen at one time, among the survivors."""

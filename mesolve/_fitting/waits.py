@@ -96,7 +96,7 @@ class Waits(Part):
             closed = not (model.random_hydrolysis or self._data.resolution or len(self._seen))
             if model.shrinkage or closed:
                 return None
-        return Kept(essential(process, target), names, self.budget, target)
+        return Kept(essential(process, target.names), names, self.budget, target)
 
     def _solve(self, kept: Kept, own: Values, work: float) -> tuple[float, Slopes]:
         work = min(self.budget.max_work, _SHORTCUT if self._shortcut else _MOST)

@@ -44,6 +44,10 @@ class RateFields:
             known("parameter", name, (field.name for field in dataclasses.fields(self)))
         return dataclasses.replace(self, **parameters)
 
+    @property
+    def _sets_start(self) -> frozenset[str]:
+        return frozenset({"nucleus"})
+
     def _beyond(self, supported: tuple[str, ...]) -> list[str]:
         """The fields that are set, but are not among those that some method supports."""
         others = (field for field in dataclasses.fields(self) if field.name not in supported)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mesolve._models.polymer import Polymer, TwoSpeciesPolymer
+from mesolve._models.polymer import Polymer
 from mesolve._models.process import BaseModel, process_of
 from mesolve._polymers import fields
 from mesolve._questions.methods import structured
@@ -58,8 +58,6 @@ def steady_state(
     """
     process, budget = process_of(model), Budget(tol, max_memory, max_work)
     process.require_constant_rates("steady_state")
-    if isinstance(model, Polymer | TwoSpeciesPolymer):
-        model._require_steady_state()
     return States(model, None, method, budget).steady()
 
 

@@ -54,7 +54,7 @@ def accumulate(
     >>> ms.accumulate(polymer, "growth", [10, float("inf")]).round(6)
     array([ 4.819972, 20.      ])
     """
-    from mesolve._chains.passage.reduction import restricted, upstream
+    from mesolve._chains.passage.reduction import essential, upstream
     from mesolve._chains.passage.totals import per_life, varying_total
     from mesolve._chains.transient.tally import totals_until
 
@@ -63,9 +63,8 @@ def accumulate(
     asked = np.atleast_1d(float_array("times", times))
     time_array(np.where(asked == math.inf, 0.0, asked))
     node = process.quantity(quantity, timed=True).bind(process.parameters)
-    needed = upstream(process, node.names)
-    kept = [name for name in process.variables if name in needed] or [process.variables[0]]
-    reduced = restricted(process, [n for n in process.variables if n in upstream(process, kept)])
+    constant = upstream(process, node.names).isdisjoint(process.variables)
+    reduced = essential(process, process.variables[:1] if constant else node.names)
     distinct, place = np.unique(asked, return_inverse=True)
     initial, finite, totals = initial.on(reduced.variables), distinct[distinct < math.inf], []
     if finite.size:

@@ -9,7 +9,7 @@ from numpy.polynomial import polynomial
 
 from mesolve._models.derivatives import NoDerivative, generator_slope, slope
 from mesolve._models.expression import ZERO, Expression
-from mesolve._models.polymer import Polymer, RateFields
+from mesolve._models.polymer import Polymer
 from mesolve._models.process import BaseModel, Process
 from mesolve._results.sensitivity import Sensitivity, Slope, Slopes
 from mesolve._support.budget import DERIVATIVE, Budget
@@ -38,8 +38,6 @@ def sensitivity_of(
     """``solve`` is asked only for the parameters that are in no threshold and set no count."""
     process = differentiable(model)
     reasons = dict.fromkeys(model._sets_start, "sets the start, which is a whole number")
-    if isinstance(model, RateFields):
-        reasons["nucleus"] = "sets the start, which is a whole number"
     if isinstance(model, Polymer) and model.shrinkage is None:
         reasons["rescue"] = "needs shrinkage"
     for name in process.parameters.keys() - reasons.keys():

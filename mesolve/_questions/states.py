@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mesolve._models.polymer import Polymer, TwoSpeciesPolymer
 from mesolve._models.process import BaseModel
 from mesolve._polymers import fields
 from mesolve._questions.methods import structured
@@ -29,6 +30,8 @@ class States:
     budget: Budget
 
     def steady(self) -> Distribution:
+        if isinstance(self.model, Polymer | TwoSpeciesPolymer):
+            self.model._require_steady_state()
         if polymer := structured(self.model, self.method, fields.STEADY):
             from mesolve._polymers.steady import solve_steady as shortcut
 
@@ -73,7 +76,6 @@ class States:
 
     def _mean(self, time: float | None, text: str, model: BaseModel, budget: Budget) -> float:
         if time is None:
-            model._require_steady_state()  # type: ignore[attr-defined]
             return replace(self, model=model, budget=budget).steady().mean(text)
         assert self.start
         again = States(model, self.start.as_exact(), self.method, budget)

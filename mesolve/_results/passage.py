@@ -52,7 +52,10 @@ class PassageLaw(ABC):
         """E[T**order] for order >= 1, given that arrival is certain."""
 
     def given_arrival(self) -> "PassageLaw":
-        """For those that arrive, who are more than none."""
+        """For those that arrive, who are more than none.
+
+        A polymer's shortcuts are never asked: their question turns to the general path for it.
+        """
         raise NotImplementedError
 
     def variance(self) -> float:

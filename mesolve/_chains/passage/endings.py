@@ -9,7 +9,7 @@ from mesolve._chains.passage.departure import depart
 from mesolve._chains.passage.law import Passage
 from mesolve._chains.passage.moments import passage_moment
 from mesolve._chains.passage.stages import Stages
-from mesolve._chains.projection import Ladder, Projection, Tail
+from mesolve._chains.projection import SOLVE_COST, Ladder, Projection, Tail
 from mesolve._chains.space.store import ARRIVED
 from mesolve._chains.transient.march import ADDING, March, opening
 from mesolve._chains.transient.settling import after
@@ -24,8 +24,6 @@ from mesolve._results.start import Start
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import SMALLEST_TOL, Budget
 
-_COST = 2000  # updates for each state of a solve, roughly
-
 
 class _OfPassage(Ladder):
     def tail(self, law: Projection) -> Tail:
@@ -33,7 +31,10 @@ class _OfPassage(Ladder):
 
     def _note_cost(self, stages: Stages) -> None:
         if not self.work:
-            self.work, self.dimension = _COST * len(stages.now.chain), stages.now.chain.dimension
+            self.work, self.dimension = (
+                SOLVE_COST * len(stages.now.chain),
+                stages.now.chain.dimension,
+            )
 
 
 class Arrivals(_OfPassage):

@@ -31,7 +31,7 @@ def passage_law(
     process: Process, target: Expression, budget: Budget, start: Start | None = None
 ) -> PassageLaw:
     """Under constant rates. The clock starts for the survivors of the start."""
-    reduced = essential(process, target)
+    reduced = essential(process, target.names)
     if reduced is not process and not (start and start.earlier):
         depart(process, target, budget, start)  # a plain mistake in what is left out is still one
     first = depart(reduced, target, budget, start)

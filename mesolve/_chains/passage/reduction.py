@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from mesolve._models.draws import Draw
-from mesolve._models.expression import ZERO, Expression
+from mesolve._models.expression import ZERO
 from mesolve._models.jumps import Jump
 from mesolve._models.process import Process
 
 
-def essential(process: Process, target: Expression) -> Process:
-    """The process without the variables that have no bearing on reaching the target or the end."""
-    names = upstream(process, target.names)
+def essential(process: Process, wanted: Iterable[str]) -> Process:
+    """The process without the variables that have no bearing on these names, or on the end."""
+    names = upstream(process, wanted)
     kept = [name for name in process.variables if name in names]
     return restricted(process, kept) if 0 < len(kept) < len(process.variables) else process
 

@@ -62,7 +62,7 @@ class Varying(PassageLaw):
     ) -> None:
         self._start = start or Start.at(process.variables, process.start)
         self._target, self._budget = target.bind(process.parameters), budget
-        process = essential(process.bound(), self._target) if reduce else process.bound()
+        process = essential(process.bound(), self._target.names) if reduce else process.bound()
         self._process = process
         budget.aim(self._start.relative_error)
         states, weights = self._start.survivors(process.variables)

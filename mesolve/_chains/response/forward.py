@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from mesolve._chains.passage.reduction import restricted, upstream
+from mesolve._chains.passage.reduction import essential
 from mesolve._chains.projection import DEPTHS, Tail
 from mesolve._chains.response.adjoint import KINK
 from mesolve._chains.response.steady import with_own
@@ -45,9 +45,7 @@ class Forward:
     def slopes(self, law: Moment, quantity: Expression, names: list[str]) -> Slopes:
         process, bound = self._process, quantity.bind(self._process.parameters)
         mean, size = law.mean(bound), law.moment(bound)[1]
-        needed = upstream(process, quantity.names)
-        kept = [name for name in process.variables if name in needed] or [*process.variables]
-        found, reduced = dict[str, Slope | str](), restricted(process, kept)
+        found, reduced = dict[str, Slope | str](), essential(process, quantity.names)
         for name in names:
             try:
                 terms, found[name] = generator_slope(reduced, name), Slope(0.0, 0.0)

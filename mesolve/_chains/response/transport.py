@@ -29,9 +29,8 @@ _ORIGIN = 2**40  # from where the counter steps, so that it stays above 0
 
 def solve_transport(process: Process, counter: str, budget: Budget) -> Transport:
     process = process.bound()
-    if not _drivers(process, counter):  # then one that stands still takes their place
-        process = process.with_variable(_STILL)
-    drivers = _drivers(process, counter) or [_STILL]
+    if not (drivers := _drivers(process, counter)):  # one that stands still takes their place
+        process, drivers = process.with_variable(_STILL), [_STILL]
     whole = restricted(process, [*drivers, counter])
     driving = _without(whole, counter)
     law, doubt = steady_projection(driving, budget), 0.0

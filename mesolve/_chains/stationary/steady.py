@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mesolve._chains.projection import Ladder, Projection, Tail
+from mesolve._chains.projection import SOLVE_COST, Ladder, Projection, Tail
 from mesolve._chains.space.states import NONE, StateSpace
 from mesolve._chains.space.store import ENDED
 from mesolve._chains.space.truncation import Truncation
@@ -17,7 +17,6 @@ from mesolve._results.result import Accuracy
 from mesolve._support.budget import Budget
 from mesolve._support.errors import ModelError
 
-_COST = 2000  # updates for each state of a solve, roughly
 _NEAR_ENOUGH = 3  # times the aim: an error that is not worth another solve
 _NEARLY = 7.0  # the log of an excess that is small enough to see to the anchors
 _FALLS = np.append(np.arange(20.0), np.geomspace(20, 690, 12))  # of the tail, as logs
@@ -73,7 +72,7 @@ class _Steady(Ladder):
         found = _converged(truncation, Regeneration(wells, aim, centred), aim)
         chain, missing = truncation.chain, math.exp(found.error)
         if not depth:
-            self.work, self.dimension = _COST * len(chain), truncation.chain.dimension
+            self.work, self.dimension = SOLVE_COST * len(chain), truncation.chain.dimension
             if missing and found.lingers:
                 wells.warn("this steady state")
         states, weights = chain.tangible(found.weights)

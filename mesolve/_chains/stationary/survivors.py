@@ -105,7 +105,7 @@ def _growing_tally(wells: Wells) -> Escape | None:
     """A count that only rises, and does so for ever whatever it is that keeps the process alive."""
     process, until = wells.region.process, wells.region.process.until
     assert until
-    vital = np.isin(process.variables, essential(process, until).variables)
+    vital = np.isin(process.variables, essential(process, until.names).variables)
     tallies = ~vital & ~wells.region.bounded & (process.directions >= 0).all(axis=0)
     if not tallies.any():
         return None

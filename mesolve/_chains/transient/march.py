@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mesolve._chains.space.rows import keys
 from mesolve._chains.transient.driven import EXPLICIT
 from mesolve._chains.transient.schedule import event_times, frozen, switch_times
 from mesolve._chains.transient.window import Snapshot, Window
@@ -14,6 +13,7 @@ from mesolve._linalg.expm.propagator import SQUARING, UNIFORMIZATION
 from mesolve._models.cascade import after_events
 from mesolve._models.expression import Expression
 from mesolve._models.process import Process
+from mesolve._results.law import merged
 from mesolve._support.arrays import Ints
 
 ADDING = {EXPLICIT, SQUARING, UNIFORMIZATION}  # the methods that keep the digits of rare states
@@ -89,8 +89,7 @@ def fired(
     states, weights = now.states[now.weights > 0], now.weights[now.weights > 0]
     if process.events and len(states):
         states = after_events(process, states, timed, starting=starting, target=target)
-        _, firsts, places = np.unique(keys(states), return_index=True, return_inverse=True)
-        states, weights = states[firsts], np.bincount(places, weights).astype(float)
+        states, weights = merged(states, weights)
     arrived = process.meets(target, states)
     live = ~(arrived | process.meets(process.until, states))
     sinks = np.array([weights[~live & ~arrived].sum(), 0.0, weights[arrived].sum()])
