@@ -72,7 +72,8 @@ def lull(process: Process, states: Ints, weights: Floats, time: float, *others: 
     """Whether the latter half of the time so far fell between two pulses, or two events."""
     for event in process.events:
         pending = event.timed and settled(event.condition, time).names
-        if pending and max(event_times([event], time), default=0.0) <= time / 2:
+        # One that has only just fired has yet to show in what happened.
+        if pending and max(event_times([event], 0.75 * time), default=0.0) <= time / 2:
             return True
     means = _means(
         [*others, *(jump.rate for jump in process.jumps)], process, states, weights, time

@@ -89,3 +89,17 @@ def test_the_final_state_follows_a_rate_that_has_no_bearing_on_the_time():
     jumps = [({"on": -1}, "on"), ({"n": 1}, "5 * on * (t < 3)")]
     final = ms.first_passage(ms.Model(start={"on": 1, "n": 0}, jumps=jumps), "on == 0").final
     assert_allclose(final.mean("n"), -5 * math.expm1(-3), rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("period", [36, 100])
+def test_a_dose_that_has_just_come_is_not_taken_for_the_end(period):
+    model = ms.Model(
+        start={"x": 0, "h": 0},
+        jumps=[({"x": -1}, "x"), ({"x": -1, "h": 1}, "x")],
+        events=[(f"t % {period} == 0", {"x": "1"})],
+        until="h == 1",
+    )
+    passage = ms.first_passage(model)
+    # Each dose hits with probability 1/2, so that one fails on average before the one that hits.
+    assert passage.probability == 1
+    assert passage.mean() == pytest.approx(period + 0.5, rel=1e-8, abs=0)
