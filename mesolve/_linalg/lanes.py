@@ -95,6 +95,11 @@ def _flush(builder: Any, vector: Any, least: Any) -> Any:
     return builder.select(builder.or_(above, below), vector, _VECTOR([0.0] * WIDTH))
 
 
+def _absolute(builder: Any, vector: Any) -> Any:
+    negative = builder.fcmp_ordered("<", vector, _VECTOR([0.0] * WIDTH))
+    return builder.select(negative, builder.fneg(vector), vector)
+
+
 def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
@@ -106,4 +111,5 @@ plus = _operation(_LANES, lambda builder, a, b: builder.fadd(a, b))
 times = _operation(_LANES, lambda builder, a, b: builder.fmul(a, b))
 fused = _operation(_LANES, _fused)  # a * b + c
 flush = _operation(_LANES, _flush)  # 0 for what is no larger than a number
+absolute = _operation(_LANES, _absolute)
 total = _operation(types.float64, _total)

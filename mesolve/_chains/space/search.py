@@ -23,8 +23,8 @@ class Queue(NamedTuple):
     ids: Ids
     weights: Floats  # it is taken in if this is 1 or more
     origins: Ids  # the place in the queue of the seed that it was reached from
-    # For each variable the factor by which it has changed that seed's weight, and then for each
-    # the time that its jumps away from the seed would take.
+    # For each variable the factor by which it has changed that seed's weight; for each the time
+    # that its jumps up would take, and then its jumps down; and a factor that no jump undoes.
     paths: Floats
     # For each variable: a least count; the bins for each count above it; a log by which each count
     # of distance from the seed lowers any guess; and in each bin the ratio of the weights of
@@ -127,10 +127,11 @@ def _guess(
     if queued and queue.origins[place] == place:
         return False  # a seed's weight is known
     seed, flows, horizon = np.uint32(queue.ids[queue.kept + origin]), queue.flows, queue.horizon
-    width, worst, least, shares, times = flows.shape[1], -1, 1.0, flows[2], flows[3]
+    width, worst, least, shares, timely = flows.shape[1], -1, 1.0, flows[2], 1.0
     for v in range(width):
         step = states[end, v] - states[source, v]
-        shares[v], times[v] = queue.paths[here, v], queue.paths[here, width + v]
+        for row in range(3):
+            flows[2 + row, v] = queue.paths[here, row * width + v]
         if not step:
             continue
         # A slope is that between a count and the next one up.
@@ -144,13 +145,13 @@ def _guess(
         ratio = ahead / behind if behind else 1.0
         if vanishing:  # several draws in a row have a heavier tail than one
             ratio = math.sqrt(rate)
-        elif horizon < math.inf and (states[end, v] - states[seed, v]) * step <= 0:
-            times[v] = max(times[v] - abs(step) / behind, 0.0) if behind else 0.0
         elif horizon < math.inf:
-            times[v] += 1 / rate
-            haste = times[v] / horizon
-            ratio = min(ratio, 2 / (haste + math.sqrt(haste**2 + 4 * behind / ahead)))
-            ratio = min(ratio, rate * horizon) if ahead else 0.0
+            flows[3 + (step < 0), v] += 1 / rate
+            haste = flows[3 + (step < 0), v] / horizon
+            timely = min(timely, 1 / haste)
+            if (states[end, v] - states[seed, v]) * step > 0:
+                late = 2 / (haste + math.sqrt(haste**2 + 4 * behind / ahead))
+                ratio = min(ratio, late) * max(haste, 1.0) if ahead else 0.0
         if ratio > 1:  # which makes up for earlier steps the other way
             away = (states[source, v] - states[seed, v]) / -step
             # Many short steps undo a long jump, each by no more than its part.
@@ -158,10 +159,10 @@ def _guess(
             shares[v] = min(shares[v] * min(ratio, _MOST_GAIN), most)
         elif ratio < least:  # a jump that moves several variables is one event
             worst, least = v, ratio
-    shares[0] *= share
+    lasting = queue.paths[here, 3 * width] * share * timely
     if worst >= 0:
         shares[worst] *= least
-    weight, far, needed = queue.weights[origin], 0.0, queue.weights[place] if queued else 1.0
+    weight, far, needed = queue.weights[origin] * lasting, 0.0, queue.weights[place] if queued else 1.0
     for v in range(width):
         weight *= min(shares[v], 1.0)
         far = max(far, abs(states[end, v] - states[seed, v]) * queue.slopes[v, 2])
@@ -170,6 +171,8 @@ def _guess(
     if not weight >= needed:
         return False
     for v in range(width):
-        queue.paths[place, v], queue.paths[place, width + v] = shares[v], times[v]
+        for row in range(3):
+            queue.paths[place, row * width + v] = flows[2 + row, v]
     queue.weights[place], queue.origins[place] = weight, origin
+    queue.paths[place, 3 * width] = lasting
     return True

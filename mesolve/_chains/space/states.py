@@ -192,8 +192,8 @@ class StateSpace:
         limits = np.full((0 if upper is None else 2, len(self.columns)), LARGEST)
         if upper is not None:
             limits[:, : upper.shape[1]] = upper
-        paths = np.empty((room, 2 * self._width))
-        paths[: len(seeds)] = np.repeat([1.0, 0.0], self._width)
+        paths = np.empty((room, 3 * self._width + 1))
+        paths[: len(seeds)] = np.repeat([1.0, 0.0, 1.0], [self._width, 2 * self._width, 1])
         queue = Queue(
             resized(np.concatenate([kept, seeds]), min(most, given + 2**20), given),
             resized(np.zeros(0) if weights is None else weights, room, len(seeds)),
@@ -205,7 +205,7 @@ class StateSpace:
             float(horizon),
             limits,
             tails,
-            np.zeros((4, self._width)),
+            np.zeros((5, self._width)),
         )
         self.store.marks[queue.ids[:given]] = np.arange(1, given + 1, dtype=np.int32)
         counters[HEAD], counters[TAIL], status, met = 0, given, search.PAUSED, 0

@@ -23,6 +23,7 @@ class Ledger:
     # once drift has made one fail.
     reach: float = 0.0
     drifting: bool = False
+    height: float = 0.02  # of the ellipse for the next Faber series, which drift raises
     fill: float = 0.0  # for each state, in the last chain that was looked at for a long step
 
     def charge(self, work: float, method: str) -> None:

@@ -1,4 +1,4 @@
-"""Carries a distribution forward under constant rates, by the cheapest of three methods."""
+"""Carries a distribution forward under constant rates, by the cheapest of four methods."""
 
 import math
 from dataclasses import replace
@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mesolve._linalg.expm import laguerre, squaring
+from mesolve._linalg.expm import faber, laguerre, squaring
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.poisson import ticks
 from mesolve._linalg.expm.uniformization import Uniformized
@@ -19,6 +19,8 @@ from mesolve._support.progress import progress
 UNIFORMIZATION, SQUARING = "uniformization", "dense scaling and squaring"
 _LONGEST = 20_000  # ticks in a step of uniformization
 _GROWTH = 8  # from one long step to the next: the modes that matter have had time to decay
+_DEARER = 1.2  # a Faber term beside a tick, with the risk that the series fails
+_ROOM = 10  # times the loss: what a Faber series may lose to rounding
 _FIRST_REACH = 256  # ticks; over so few, the series resolves every mode
 
 
@@ -37,6 +39,7 @@ class Propagator:
         self.outlets = self.uniformized.sinks  # also by way of vanishing states
         self.rate = self.uniformized.rate
         self._spent = 0.0  # on uniformization: the others' set-up pays once it is as much
+        self._losing = 0.0  # what series may leave out in unit time
         self._surviving = 1.0  # the last step, beside which the next one's loss has to be small
 
     @cached_property
@@ -62,15 +65,24 @@ class Propagator:
         """Of uniformization."""
         return ticks(min(self.rate * span, 1e100)) * float(self.uniformized.cost)
 
+    def _explicit_cost(self, span: float) -> float:
+        """Of uniformization, or of a Faber series if that is likely to be cheaper."""
+        count, plain = min(self.rate * span, _LONGEST), self.cost(span)
+        if self._passing or not faber.attainable(count, _ROOM * self._losing * count / self.rate):
+            return plain
+        share = _DEARER * faber.terms(count, self.ledger.height) / ticks(count)
+        return plain * min(share, 1.0)
+
     def advance(self, weights: Floats, span: float, loss: float) -> Outcome:
         """What becomes of ``weights``, which sum to 1. Series may leave out ``loss`` of them."""
         size, cost = len(weights), self.cost(span)
         if self._spent + cost > 2 * squaring.cost(size) and cost > 2e5 + 20 * size**2:
             return self._square(weights, span)
         outcome, left = Outcome.of(weights, np.zeros(self.sinks.shape[1])), span
+        self._losing = loss / span
         with progress("evolving", span) as advance:
             while left > 0 and outcome.log_alive > -math.inf:
-                step, taken = self._step(outcome.weights, left, loss / span)
+                step, taken = self._step(outcome.weights, left)
                 outcome, left = outcome.then(step), left - taken
                 advance(taken)
                 if -math.inf < outcome.log_alive < -5000:  # steps will not lengthen any more
@@ -104,7 +116,7 @@ class Propagator:
 
     def series_pays(self, left: float = math.inf) -> bool:
         """Whether the next long step would be cheaper than uniformization."""
-        cost = self.cost(min(left, self.ledger.reach))
+        cost = self._explicit_cost(min(left, self.ledger.reach))
         return self.may_pay(cost) and cost > self.resolvent.cost(self._scheme)  # type: ignore[union-attr]
 
     def may_pay(self, cost: float) -> bool:
@@ -141,7 +153,7 @@ class Propagator:
     def _scheme(self) -> laguerre.Scheme:
         return laguerre.DRIFTING if self.ledger.drifting else laguerre.STIFF
 
-    def _step(self, weights: Floats, left: float, losing: float) -> tuple[Outcome, float]:
+    def _step(self, weights: Floats, left: float) -> tuple[Outcome, float]:
         ledger = self.ledger
         ledger.reach = max(ledger.reach, _FIRST_REACH / self.rate)
         while ledger.work + self.cost(left) > ledger.cheap and self.series_pays(left):
@@ -152,12 +164,11 @@ class Propagator:
                 return step, span
         span = min(left, _LONGEST / self.rate, ledger.reach)
         if ledger.work > ledger.cheap and span < left and not self.may_pay(self.cost(left)):
-            ledger.expect(self.cost(left))
+            ledger.expect(self._explicit_cost(left))
         while True:
-            ledger.charge(self.cost(span), UNIFORMIZATION)
-            self._spent += self.cost(span)
-            loss = max(losing * span * self._surviving, 1e-300)
-            states, sinks = self.uniformized.advance(weights, span, loss)
+            loss, work = max(self._losing * span * self._surviving, 1e-300), ledger.work
+            states, sinks, loss = self._explicit(weights, span, loss, left)
+            self._spent += ledger.work - work
             expected, self._surviving = self._surviving, max(states.sum(), 1e-200)
             if self._surviving < expected / 100 or (
                 states.sum() < 1e-200 and span > 400 / self.rate
@@ -167,6 +178,26 @@ class Propagator:
             # Drift widens the distribution as the root of the time, and the reach with it.
             ledger.reach += span * (1 / 16 if ledger.drifting else _GROWTH / 2)
             return Outcome.of(states, sinks, cut=loss), span
+
+    def _explicit(
+        self, weights: Floats, span: float, loss: float, left: float
+    ) -> tuple[Floats, Floats, float]:
+        """The states, the sinks and their error. Only uniformization resolves rare states."""
+        ledger, chain, cost = self.ledger, self.uniformized, self.cost(span)
+        while ledger.work + self.cost(left) > ledger.cheap and self._explicit_cost(span) < cost:
+            ledger.expect(self._explicit_cost(span))
+            states, sinks, error, terms = faber.expand(
+                chain, weights, span, ledger.height, _ROOM * loss
+            )
+            ledger.work += _DEARER * terms * chain.cost
+            if error <= _ROOM * loss:
+                ledger.charge(0.0, faber.METHOD)
+                ledger.height *= 0.9
+                return states, sinks, error
+            ledger.height = min(2 * ledger.height + 0.1, 1.0)
+        ledger.charge(cost, UNIFORMIZATION)
+        ledger.height *= 0.98
+        return *chain.advance(weights, span, loss), loss
 
     def _square(self, weights: Floats, span: float) -> Outcome:
         self._spent, times = math.inf, np.array([span])

@@ -72,6 +72,13 @@ def reach(matrix: Slices) -> int:
     return int(np.abs(matrix.places // WIDTH % count - own).max(initial=0)) + 1
 
 
+def halves(matrix: Slices, low: int = 1, high: int | None = None) -> Ints:
+    """Where a range of slices begins, is cut into two parts of equal work, and ends."""
+    high = len(matrix.starts) - 2 if high is None else high
+    work = matrix.starts[low:high] + 3.0 * np.arange(high - low)
+    return np.array([low, low + np.searchsorted(work, (work[0] + work[-1]) / 2), high])
+
+
 def _shared(starts: Indices, places: Indices, values: Floats) -> Slices:
     kinds = np.empty(len(places), np.uint32)
     used = _merge(values.view(np.uint64).reshape(-1, WIDTH), kinds, np.zeros(2**16, np.uint32))

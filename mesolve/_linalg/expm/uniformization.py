@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mesolve._linalg.expm.poisson import trimmed_weights
-from mesolve._linalg.expm.slices import Slices, inflow, outflow, padded, reach, sliced, sliced_sinks
+from mesolve._linalg.expm.slices import Slices, halves, inflow, outflow, padded, reach, sliced, sliced_sinks
 from mesolve._linalg.graph import Indices, arrays, row_sums
 from mesolve._linalg.jit import CHUNK, borrowing, kernel
 from mesolve._linalg.lanes import WIDTH, flush, fused, load, plus, splat, store, times, total
@@ -53,22 +53,22 @@ class Uniformized:
     def cost(self) -> int:
         """On a lattice an entry serves nearly eight jumps, but elsewhere only one."""
         draining = 2 * len(self._drain.ends) if self._drain else 0
-        return 3 * len(self._matrices[0].places) // 2 + len(self._out) // 3 + 30 + draining
+        return 3 * len(self.matrices[0].places) // 2 + len(self._out) // 3 + 30 + draining
 
     @cached_property
-    def _matrices(self) -> tuple[Slices, Floats, Slices]:
+    def matrices(self) -> tuple[Slices, Floats, Slices]:
         stays = padded((self.rate - self._out) / self.rate)[0]
         return sliced(self.rates, 1 / self.rate), stays, sliced_sinks(self.sinks, 1 / self.rate)
 
     @cached_property
     def _reach(self) -> int:
-        return reach(self._matrices[0])
+        return reach(self.matrices[0])
 
     def tick(self, weights: Floats, log_alive: float, mix: Floats) -> Ticks:
         """Make ``len(mix)`` ticks."""
         vectors, count = padded(weights, 3), len(mix)
         readings = np.zeros((2, count, 1 + self.sinks.shape[1]))  # for each part of the states
-        alive, starts = np.append(weights.sum(), np.zeros(count)), self._matrices[0].starts
+        alive, starts = np.append(weights.sum(), np.zeros(count)), self.matrices[0].starts
         narrow = not self._drain and _BLOCK * self._reach < len(starts)
         block = 2 * (1 + min(4 * CHUNK // self.cost, _BLOCK if narrow else count) // 2)
         size = math.exp(log_alive)
@@ -78,13 +78,11 @@ class Uniformized:
                 low = max(low, held[0] - block * self._reach)
                 high = min(high, held[-1] + block * self._reach + 1)
                 vectors[1] = 0
-            work = starts[low:high] + 3.0 * np.arange(high - low)
-            cuts = np.array([low, low + np.searchsorted(work, (work[0] + work[-1]) / 2), high])
             args = (
-                *self._matrices,
+                *self.matrices,
                 self._drain,
                 vectors,
-                cuts,
+                halves(self.matrices[0], low, high),
                 mix[part],
                 alive[first],
                 size,
