@@ -46,7 +46,7 @@ class Chain:
 
     @staticmethod
     def ordered(space: StateSpace, ids: Ids, states: Ints | None = None) -> "Chain":
-        spans = space.store.spans.take(ids, 0)
+        spans = space.spans(ids)
         most, stops = int(spans[:, 1].sum() - spans[:, 0].sum()), np.zeros((2, len(ids)))
         inner, outer, frontier = (
             _room(len(ids), most),
@@ -116,7 +116,7 @@ class Chain:
 
     def edges(self) -> tuple[Ints, Ints]:
         """For each stored jump, the place of its source, and its own in the store."""
-        first, last = self.space.store.spans[self.ids].T
+        first, last = self.space.spans(self.ids).T
         counts = last - first
         edges = np.repeat(last - np.cumsum(counts), counts) + np.arange(counts.sum())
         return np.repeat(np.arange(len(self)), counts), edges

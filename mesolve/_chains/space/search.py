@@ -11,7 +11,7 @@ from mesolve._linalg.jit import CHUNK, borrowing, inline
 from mesolve._models.program import Routine
 from mesolve._support.arrays import Floats, Ints
 
-DONE, PAUSED, FULL = range(3)  # why the search returned
+DONE, PAUSED, FULL, CROWDED = range(4)  # why the search returned
 BINS = 256
 _MOST_GAIN = 2.0  # in one step back towards likely states
 _LONG = 8  # steps back to the seed; over fewer, that gain cannot run away
@@ -23,8 +23,9 @@ class Queue(NamedTuple):
     ids: Ids
     weights: Floats  # it is taken in if this is 1 or more
     origins: Ids  # the place in the queue of the seed that it was reached from
-    # For each variable the factor by which it has changed that seed's weight; for each the time
-    # that its jumps up would take, and then its jumps down; and a factor that no jump undoes.
+    # A ring for the states that wait. For each variable, the factor by which it has changed that
+    # seed's weight, the time that its jumps up would take, and that of its jumps down. Last, the
+    # factor for haste, which no later jump undoes.
     paths: Floats
     # For each variable: a least count; the bins for each count above it; a log by which each count
     # of distance from the seed lowers any guess; and in each bin the ratio of the weights of
@@ -66,6 +67,8 @@ def spread(
         if min(counters[TAIL] + np.int64(last - first), queue.most) > len(queue.ids):
             counters[NEEDED] = last - first
             return FULL
+        if guessing and counters[TAIL] - max(here, queue.kept) + last - first > len(queue.paths):
+            return CROWDED
         if work > CHUNK // 16:
             return PAUSED
         counters[HEAD], work = here + 1, work + 1 + int(last - first)
@@ -128,10 +131,11 @@ def _guess(
         return False  # a seed's weight is known
     seed, flows, horizon = np.uint32(queue.ids[queue.kept + origin]), queue.flows, queue.horizon
     width, worst, least, shares, timely = flows.shape[1], -1, 1.0, flows[2], 1.0
+    ring = np.uint64(len(queue.paths) - 1)
+    before, after = queue.paths[here & ring], queue.paths[place & ring]
     for v in range(width):
         step = states[end, v] - states[source, v]
-        for row in range(3):
-            flows[2 + row, v] = queue.paths[here, row * width + v]
+        shares[v], flows[3, v], flows[4, v] = before[v], before[width + v], before[2 * width + v]
         if not step:
             continue
         # A slope is that between a count and the next one up.
@@ -159,7 +163,7 @@ def _guess(
             shares[v] = min(shares[v] * min(ratio, _MOST_GAIN), most)
         elif ratio < least:  # a jump that moves several variables is one event
             worst, least = v, ratio
-    lasting = queue.paths[here, 3 * width] * share * timely
+    lasting = before[3 * width] * share * timely
     if worst >= 0:
         shares[worst] *= least
     weight, far, needed = queue.weights[origin] * lasting, 0.0, queue.weights[place] if queued else 1.0
@@ -171,8 +175,6 @@ def _guess(
     if not weight >= needed:
         return False
     for v in range(width):
-        for row in range(3):
-            queue.paths[place, row * width + v] = flows[2 + row, v]
-    queue.weights[place], queue.origins[place] = weight, origin
-    queue.paths[place, 3 * width] = lasting
+        after[v], after[width + v], after[2 * width + v] = shares[v], flows[3, v], flows[4, v]
+    queue.weights[place], queue.origins[place], after[3 * width] = weight, origin, lasting
     return True

@@ -92,8 +92,23 @@ class StateSpace:
             stepped_rules(process, phases, self.target, exists, time) if phases else None,
             self.exists is None,
         )
+        self._expire()
+
+    def forget_jumps(self) -> None:
+        """Free their memory. They are found again if they are needed."""
+        if self.process.matrix is None:
+            self.store = self.store.without_jumps()
+            self._expire()
+
+    def _expire(self) -> None:
         status = self.store.status[: len(self)]
         status[status < ENDED] = FOUND
+
+    def spans(self, ids: Ids) -> Ids:
+        """Where in the store the jumps of each of these states begin and end."""
+        if np.any(self.status(ids) == FOUND):
+            self.spread(ids, NONE, 0)
+        return self.store.spans.take(ids, 0)
 
     def add(self, states: Ints) -> Ids:
         """The numbers of these states. Without the hidden columns, they are tangible."""
@@ -192,7 +207,7 @@ class StateSpace:
         limits = np.full((0 if upper is None else 2, len(self.columns)), LARGEST)
         if upper is not None:
             limits[:, : upper.shape[1]] = upper
-        paths = np.empty((room, 3 * self._width + 1))
+        paths = np.empty((room and 2 << len(seeds).bit_length(), 3 * self._width + 1))
         paths[: len(seeds)] = np.repeat([1.0, 0.0, 1.0], [self._width, 2 * self._width, 1])
         queue = Queue(
             resized(np.concatenate([kept, seeds]), min(most, given + 2**20), given),
@@ -219,6 +234,8 @@ class StateSpace:
                         met += np.diff(self.store.spans[queue.ids[done : counters[HEAD]]]).sum()
                         if met > jumps:
                             return NONE
+                    if status == search.CROWDED:
+                        queue = queue._replace(paths=np.tile(queue.paths, (2, 1)))
                     if status == search.FULL:
                         # Each copy costs as much as a search, so a large one makes room at once.
                         factor = np.clip(1.1 * most / len(self), 2, 5) if count < 2**31 else 2

@@ -50,6 +50,15 @@ class Store(NamedTuple):
     def copy(self) -> "Store":
         return Store._make(array.copy() for array in self)
 
+    def without_jumps(self) -> "Store":
+        """Fresh zeros take no memory until they are written to."""
+        empty = Store.empty(self.states.shape[1], bool(len(self.shares)))
+        self.counters[EDGES] = 0
+        return self._replace(
+            **{name: np.zeros(getattr(self, name).shape, np.int32) for name in ("spans", "marks")},
+            **{name: getattr(empty, name) for name in ("ends", "rates", "jumps", "shares")},
+        )
+
     def with_room(self, states: int, edges: int) -> "Store":
         known, linked = self.counters[STATES], self.counters[EDGES]
         by_state = ("states", "status", "spans", "marks")
@@ -73,45 +82,52 @@ def resized(array: NDArray[Any], length: int, used: int) -> NDArray[Any]:
 
 
 @inline
-def _slot(table: Ids, states: Ints, state: Ints) -> int:
-    """Where the hash table has the state, or would. Neighbours share a cache line of it."""
+def _slot(table: Ids, states: Ints, state: Ints) -> tuple[int, int]:
+    """Where the hash table has the state, or would, and its tag. Neighbours share a cache line.
+
+    The bits that an entry's number leaves free hold the tag, so other states are seldom read.
+    """
     key, within = np.uint64(0), 0
     for v in range(len(state)):
         bits = 2 if v < 2 else 0
         key = (key + np.uint64(state[v] >> bits)) * np.uint64(0x9E3779B97F4A7C15)
         key ^= key >> np.uint64(32)
         within = (within << bits) + (state[v] & (2 * bits - 1) if bits else 0)
-    slot = (np.int64(key >> np.uint64(1)) + within) & (len(table) - 1)
-    while table[slot] >= 0:
-        same = True
-        for v in range(len(state)):
-            same &= states[np.uint32(table[slot]), v] == state[v]
-        if same:
-            break
-        slot = (slot + 17) & (len(table) - 1)
-    return int(slot)
+    mask, hashed = len(table) - 1, np.int64(key >> np.uint64(1))
+    slot, tag = (hashed + within) & mask, ((hashed >> 32) ^ (within << 27)) & ~mask & (2**31 - 1)
+    while table[np.uint64(slot)] >= 0:
+        entry = table[np.uint64(slot)]
+        if entry & ~mask == tag:
+            same = True
+            for v in range(len(state)):
+                same &= states[np.uint32(entry & mask), v] == state[v]
+            if same:
+                break
+        slot = (slot + 17) & mask
+    return int(slot), int(tag)
 
 
 @borrowing
 def _rehash(store: Store) -> None:
     for i in range(store.counters[STATES]):
-        store.table[_slot(store.table, store.states, store.states[i])] = i
+        slot, tag = _slot(store.table, store.states, store.states[i])
+        store.table[slot] = tag + i
 
 
 @inline
 def identify(store: Store, stops: Routine, state: Ints) -> int:
     """The number of a state, which is entered if it is new. ``stops`` has the target and end."""
-    slot = _slot(store.table, store.states, state)
+    slot, tag = _slot(store.table, store.states, state)
     if store.table[slot] < 0:
-        new = store.table[slot] = store.counters[STATES]
-        store.counters[STATES] += 1
+        new = store.counters[STATES]
+        store.table[slot], store.counters[STATES] = tag + new, new + 1
         for v in range(len(state)):
             stops.registers[v] = store.states[new, v] = state[v]
         run_section(stops, 0)
         arrived, ended = stops.registers[stops.results[0]], stops.registers[stops.results[1]]
         store.status[new] = ARRIVED if arrived != 0 else ENDED if ended != 0 else FOUND
         store.spans[new, 0] = store.spans[new, 1] = store.marks[new] = 0
-    return int(store.table[slot])
+    return int(store.table[slot] - tag)
 
 
 @borrowing

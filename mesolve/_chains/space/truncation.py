@@ -119,8 +119,10 @@ class Truncation:
         slopes = slopes_of(
             chain.states[real], None if importance is None else importance[real], edge, trusted=last
         )
-        self._grown(*self._extended(kept, logs, int(size) - len(kept), slopes))
+        self._grown(*self._extended(kept, logs, int(size) - len(kept), slopes, last))
         self._trend.append((len(chain), error))
+        if last:  # the chain has its own copy, and the solve needs the room
+            self.space.forget_jumps()
         return self.chain
 
     def follow(self, kept: Bools, rates: Floats, horizon: float, allowed: float) -> Ids:
@@ -178,19 +180,21 @@ class Truncation:
         """The states that the starts reach within the chain."""
         return reachable(self.chain.rates, self.held(self.starts))
 
-    def _extended(self, kept: Ids, logs: Floats, count: int, slopes: Floats) -> tuple[Ids, Ids]:
+    def _extended(self, kept: Ids, logs: Floats, count: int, slopes: Floats, last: bool) -> tuple[Ids, Ids]:
         """With about ``count`` more states, beyond the frontier's hot parts; and those parts.
 
         The level falls from the hottest until it takes in enough. It falls below what the error
-        asks for if the guesses take in implausibly few.
+        asks for if the guesses take in implausibly few. The ``last`` growth tries that level first.
         """
         needed, frontier = max(logs.max(), 1.0), self.chain.frontier
-        fall, before = min(_FIRST_FALL, needed), (0.0, 0.0)
+        fall, before = needed if last else min(_FIRST_FALL, needed), (0.0, 0.0)
         while True:
             hot = logs >= logs.max() - fall
             weights = np.exp(np.minimum(logs[hot] - logs.max() + fall, 690))
             ids = self.space.spread(kept, frontier[hot], count, weights, slopes=slopes)
             share = (len(ids) - len(kept)) / count
+            if last and share >= 1 and fall > _FIRST_FALL:
+                return self._extended(kept, logs, count, slopes, False)
             if share > (0.6 if fall < needed else 0.25 * min(len(kept) / count, 1)):
                 break
             if fall > 690:

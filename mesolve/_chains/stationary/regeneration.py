@@ -132,9 +132,10 @@ class Regeneration:
     def _one_well(self, chain: Chain, parts: Classes) -> Solution | None:
         """An estimate, for which a reflecting edge needs far fewer states than one that leaks."""
         rates, outside = chain.rates, ~parts.lasting
-        kept = rates.data * parts.lasting[rates.indices], rates.indices, rates.indptr
-        blocked, exit = sparse.csr_array(kept, rates.shape), parts.home + outside * chain.out
-        factor = Factor(blocked, exit, self._budget, 0, parts.labels)
+        if outside.any():
+            kept = rates.data * parts.lasting[rates.indices], rates.indices, rates.indptr
+            rates = sparse.csr_array(kept, rates.shape)
+        factor = Factor(rates, parts.home + outside * chain.out, self._budget, 0, parts.labels)
         times = factor.solve(parts.home, guess=parts.guess / parts.guess[parts.pins], rough=True)
         if parts.poorly_pinned(times) and factor.method != GTH:
             self._last = chain.ids, times.normalized

@@ -36,11 +36,13 @@ class BlockElimination:
 
     def __init__(self, blocks: Blocks, exit: Floats) -> None:
         self._blocks, self._inverses = blocks, aligned(blocks.offsets[-1])
-        count, exit = len(blocks.cuts) - 1, exit.copy()
+        count, exit = len(blocks.cuts) - 1, np.pad(exit, (0, WIDTH))
         step, scratch = 1 + 32 * CHUNK // blocks.width**3, aligned(3, blocks.width)
+        most = int(np.diff(blocks.rows[0][blocks.cuts]).max())
+        rising = np.empty((most, 2), np.uint32), np.empty(most)
         with progress("eliminating", count) as advance:
             for first in range(0, count, step):
-                _eliminate(*self._parts, exit, scratch, first, min(first + step, count))
+                _eliminate(*self._parts, exit, scratch, rising, first, min(first + step, count))
                 advance(step)
 
     def solve(self, b: Floats, left: bool = True) -> Floats:
@@ -86,21 +88,21 @@ def _invert(
         own, pivot = base + k * length, exit[k]
         for j in range(k + 1, size):
             pivot += matrix[np.uint64(own + j)]
+        matrix[np.uint64(own + k)] = 1.0
         for lane in range(own, own + length, WIDTH):
             store(matrix, lane, times(load(matrix, lane), splat(1 / pivot)))
         for i in range(size):
-            column[i] = matrix[np.uint64(base + i * length + k)]
+            if i != k:
+                at = np.uint64(base + i * length + k)
+                column[i], matrix[at] = matrix[at], 0.0
         column[k], ending = 0.0, exit[k] / pivot
+        for i in range(np.uint64(k + 1), np.uint64(size)):
+            exit[i] += column[i] * ending
         for lane in range(0, length, WIDTH):
             onward = load(matrix, own + lane)
             for i in range(np.uint64(size)):
                 at = base + lane + np.int64(i) * length
                 store(matrix, at, fused(splat(column[i]), onward, load(matrix, at)))
-        column[k] = 1.0
-        for i in range(size):
-            matrix[np.uint64(base + i * length + k)] = column[i] * (1 / pivot)
-        for i in range(np.uint64(k + 1), np.uint64(size)):
-            exit[i] += column[i] * ending
 
 
 @borrowing
@@ -111,31 +113,43 @@ def _eliminate(
     inverses: Floats,
     exit: Floats,
     scratch: Floats,
+    rising: tuple[Indices, Floats],
     first: int,
     last: int,
 ) -> None:
-    """``exit`` gains the rates of ending by way of earlier blocks."""
-    (starts, ends, rates), spent, leaving = rows, scratch[0], scratch[1]
+    """``exit`` gains the rates of ending by way of earlier blocks.
+
+    ``rising`` is scratch for the jumps into a block from the one before: places, and rates.
+    """
+    (starts, ends, rates), spent, leaving, (places, flows) = rows, scratch[0], scratch[1], rising
     for block in range(first, last):
         before, low, high = cuts[max(block - 1, 0)], cuts[block], cuts[block + 1]
         length, earlier = -((low - high) // WIDTH) * WIDTH, -((before - low) // WIDTH) * WIDTH
+        count = 0
+        for k in range(before, low):
+            for edge in range(starts[k], starts[k + 1]):
+                if ends[edge] >= low:
+                    places[count, 0], places[count, 1] = k - before, ends[edge] - low
+                    flows[count], count = rates[edge], count + 1
         for i in range(low, high):
-            own, onward, back = offsets[block] + (i - low) * length - low, 0.0, False
+            own, onward, back = offsets[block] + (i - low) * length, 0.0, False
             for edge in range(starts[i], starts[i + 1]):
                 j = np.int64(ends[edge])
                 if j >= high:
                     onward += rates[edge]
                 elif j >= low:
-                    inverses[own + j] += rates[edge]
+                    inverses[own + j - low] += rates[edge]
                 else:
                     row, back = offsets[block - 1] + (j - before) * earlier, True
                     _add(inverses, row, rates[edge], spent, 0, earlier)
-            for k in range(before, low if back else before):
-                time, spent[k - before] = spent[k - before], 0.0
-                exit[i] += time * exit[k]
-                for edge in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
-                    if ends[edge] >= low:
-                        inverses[np.uint64(own + ends[edge])] += time * rates[edge]
+            if back:
+                for jump in range(np.uint64(count)):
+                    inverses[np.uint64(own) + places[jump, 1]] += spent[places[jump, 0]] * flows[jump]
+                ending = splat(0.0)
+                for lane in range(0, earlier, WIDTH):
+                    ending = fused(load(spent, lane), load(exit, before + lane), ending)
+                    store(spent, lane, splat(0.0))
+                exit[i] += total(ending)
             leaving[i - low] = exit[i] + onward
         _invert(inverses, offsets[block], high - low, length, leaving, scratch[2])
 

@@ -88,8 +88,9 @@ class Factor:
                 x = self._quick(given.floats, left, rtol, guess)
                 if rough and x[x < 0].sum() >= -1e-3 * x.sum() and np.isfinite(x.sum()):
                     return Wide(np.abs(x))
+                x = self._refined(self._quick, x, given.floats, left)
                 self._checked_times()
-                return Wide(self._refined(self._quick, x, given.floats, left))
+                return Wide(x)
             self._next()
         elimination = self._elimination
         if not isinstance(elimination, WideElimination):

@@ -33,32 +33,31 @@ class _System(NamedTuple):
     upper: Rows
     crossing: Rows  # between the halves
     excess: Floats
-    pivots: Floats
 
 
 class Krylov:
     """For A = diag(out) - rates. A solve that does not converge raises `ArithmeticError`."""
 
     def __init__(self, rates: sparse.csr_array, out: Floats, budget: Budget) -> None:
-        self._rates, self._out, self._systems = rates, out, dict[bool, _System]()
+        self._rates, self._out = rates, out
+        self._last = dict[bool, _System]()  # one at a time, as it is as large as the chain
         long = np.diff(rates.indptr).max() > _SHORT
         self._pivots = _pivots(arrays(rates.sorted_indices() if long else rates), out)
-        self._vectors = np.zeros((9, len(out)))
+        self._vectors = np.zeros((8, len(out)))
         # Against a shadow that favours no state, a source in one state cannot break the iteration.
         self._vectors[1] = np.random.default_rng(0).random(len(out)) + 0.5
         self._cost = 3 * rates.nnz + 10 * len(out)  # of an iteration
         self._iterations = int(min(_ITERATIONS, 1 + budget.max_work / (4 * self._cost)))
 
     def solve(self, b: Floats, left: bool, rtol: float, guess: Floats | None = None) -> Floats:
-        if left not in self._systems:
-            rows = self._rates.T.tocsr() if left else self._rates
-            self._systems[left] = _System(*_split(arrays(rows), self._out, self._pivots))
-        system = self._systems[left]
-        if not (unit := float(np.abs(b / system.pivots).sum())):
+        if left not in self._last:
+            self._last.clear()
+            self._last[left] = _system(self._rates, left, self._out, self._pivots)
+        system, vectors, scalars = self._last[left], self._vectors, np.zeros(8)
+        if not (unit := float(np.abs(np.divide(b, self._pivots, vectors[5]), vectors[3]).sum())):
             return b
-        vectors, scalars = self._vectors, np.zeros(8)
-        vectors[5], vectors[0] = b / system.pivots / unit, 0 if guess is None else guess / unit
-        vectors[3] = 0
+        vectors[5] /= unit
+        vectors[0], vectors[3] = 0 if guess is None else guess / unit, 0
         block, sums = 1 + 8 * CHUNK // self._cost, np.zeros((2, 2, 8))
         with progress("iterating") as advance:
             for first in range(0, self._iterations, block):
@@ -91,35 +90,33 @@ def _pivots(rows: tuple[Ints, Indices, Floats], out: Floats) -> Floats:
     return pivots
 
 
-@kernel
-def _split(
-    rows: tuple[Ints, Indices, Floats], out: Floats, pivots: Floats
-) -> tuple[Rows, Rows, Rows, Floats, Floats]:
-    (starts, columns, values), size = rows, len(out)
-    bounds = np.zeros((3, size + 1), np.uint32)
-    for i in range(size):
-        for kind in range(3):
-            bounds[kind, i + 1] = bounds[kind, i]
-        for entry in range(starts[i], starts[i + 1]):
-            j = np.int64(columns[entry])
-            kind = 2 if (i < size // 2) != (j < size // 2) else 0 if j < i else 1
-            bounds[kind, i + 1] += 1
-    kept, scaled = np.empty(len(values), np.uint32), np.empty(len(values))
-    for i in range(size + 1):
-        bounds[1, i] += bounds[0, size]
-    for i in range(size + 1):
-        bounds[2, i] += bounds[1, size]
-    free = np.array([bounds[0, 0], bounds[1, 0], bounds[2, 0]])
-    for i in range(size):
-        for adjacent in range(2):  # last, as a sweep has only just found its value
-            for entry in range(starts[i], starts[i + 1]):
-                j = np.int64(columns[entry])
-                if (abs(i - j) == 1) == adjacent:
-                    kind = 2 if (i < size // 2) != (j < size // 2) else 0 if j < i else 1
-                    kept[free[kind]], scaled[free[kind]] = j, values[entry] / pivots[i]
-                    free[kind] += 1
-    lower, upper = (bounds[0], kept, scaled), (bounds[1], kept, scaled)
-    return lower, upper, (bounds[2], kept, scaled), out / pivots - 2, pivots
+def _system(rates: sparse.csr_array, left: bool, out: Floats, pivots: Floats) -> _System:
+    bounds, rows = np.zeros((3, len(out) + 2), np.uint32), arrays(rates)
+    columns, values = np.empty(rates.nnz, np.uint32), np.empty(rates.nnz)
+    _sort(rows, left, pivots, (bounds, columns[:0], values))
+    np.cumsum(bounds, out=bounds.reshape(-1))
+    _sort(rows, left, pivots, (bounds, columns, values))
+    lower, upper, crossing = ((starts, columns, values) for starts in bounds)
+    return _System(lower, upper, crossing, out / pivots - 2)
+
+
+@borrowing
+def _sort(rows: tuple[Ints, Indices, Floats], left: bool, pivots: Floats, parts: Rows) -> None:
+    """Deal the entries of the matrix, or of its transpose, to the parts. With no room, count."""
+    (starts, ends, rates), (bounds, columns, values), half = rows, parts, len(pivots) // 2
+    for adjacent in range(2):  # last, as a sweep has only just found its value
+        for source in range(len(pivots)):
+            for edge in range(starts[source], starts[source + 1]):
+                end = np.int64(ends[edge])
+                i, j = (end, source) if left else (source, end)
+                kind = 2 if (i < half) != (j < half) else 0 if j < i else 1
+                if not len(columns):
+                    bounds[kind, i + 2] += 1
+                elif (abs(i - j) == 1) == adjacent:
+                    at = bounds[kind, i + 1]
+                    columns[at], values[at], bounds[kind, i + 1] = j, rates[edge] / pivots[i], at + 1
+        if not len(columns):
+            break
 
 
 @inline
@@ -146,6 +143,7 @@ def _summed(sums: Floats, member: Member) -> tuple[float, float]:
 def _product(
     system: _System,
     update: tuple[float, Floats, float, Floats],
+    step: tuple[float, Floats],
     made: tuple[Floats, Floats, Floats],
     other: Floats,
     sums: Floats,
@@ -153,15 +151,17 @@ def _product(
 ) -> tuple[float, float]:
     """Set v = a v + b u, t = v / (1 - upper), and the result to the preconditioned matrix times v.
 
-    Gives result @ other and result @ result. A sweep waits for each row in turn, so such sums cost
-    nothing within it.
+    First x gains c times the old t. Gives result @ other and result @ result. A sweep waits for
+    each row in turn, so such sums cost nothing within it.
     """
-    (a, v, b, u), (t, w, result) = update, made
+    (a, v, b, u), (c, x), (t, w, result) = update, step, made
     for part in range(member[0], member[1]):
         low, high = _part(len(v), part)
         for back in range(high - low):
             row = high - np.uint64(1) - back
             v[row] = value = a * v[row] + b * u[row]
+            if c:
+                x[row] += c * t[row]
             t[row] = _row(system.upper, row, t, value)
     meet(member)
     for part in range(member[0], member[1]):
@@ -189,7 +189,7 @@ def _iterate(
 ) -> float:
     """Make up to ``count`` iterations, and give the residual beside the right-hand side."""
     x, shadow, r, p, v = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    t, tp, ts, w = vectors[5], vectors[6], vectors[7], vectors[8]
+    t, z, w = vectors[5], vectors[6], vectors[7]
     rho, norm, square, beta = given[0], given[1], given[2], given[3]
     if fresh:  # then t holds the right-hand side
         for part in range(member[0], member[1]):
@@ -205,13 +205,16 @@ def _iterate(
     for _ in range(count):
         if not square > rtol * rtol * norm:
             break
-        alpha = rho / _product(system, (beta, p, 1.0, r), (tp, w, v), shadow, sums[0], member)[0]
-        along, length = _product(system, (1.0, r, -alpha, v), (ts, w, t), r, sums[1], member)
+        along = _product(system, (beta, p, 1.0, r), (0.0, x), (z, w, v), shadow, sums[0], member)[0]
+        alpha = rho / along
+        along, length = _product(
+            system, (1.0, r, -alpha, v), (alpha, x), (z, w, t), r, sums[1], member
+        )
         omega = along / length if length else 0.0
         for part in range(member[0], member[1]):
             (low, high), along, length = _part(len(x), part), 0.0, 0.0
             for i in range(low, high):
-                x[i] += alpha * tp[i] + omega * ts[i]
+                x[i] += omega * z[i]
                 p[i] -= omega * v[i]
                 r[i] = value = r[i] - omega * t[i]
                 along, length = along + value * shadow[i], length + value * value

@@ -31,17 +31,27 @@ class Levels:
         sizes = np.bincount(self.labels)[::-1]
         self.blocks, self.largest = np.concatenate([[0], np.cumsum(sizes)]), int(sizes.max())
         self.place = self.placed(np.arange(len(self.labels)))
-        self.earlier, self.width = _links(arrays(rates), self.labels, self.place)
+        self.width = self._width(self.place)
+
+    def _width(self, place: Indices) -> int:
+        nothing = np.zeros(0, np.int64), np.zeros(0, np.uint32)
+        return _link(arrays(self.rates), self.labels, place, *nothing)
+
+    def links(self, place: Indices) -> tuple[Ints, Indices]:
+        """For each place, the earlier ones of its class that a jump links it to."""
+        rows, counts = arrays(self.rates), np.zeros(len(place) + 2, np.int64)
+        links = np.empty(self.rates.nnz, np.uint32)
+        _link(rows, self.labels, place, counts[2:], links[:0])
+        starts = counts.cumsum(out=counts)
+        _link(rows, self.labels, place, starts[1:], links)
+        return starts[:-1], links[: starts[-1]]
 
     @cached_property
     def section(self) -> int:
         """The width of the band in the best order, which cuts the chain where it is thinnest."""
         if self.width <= max(3 * math.sqrt(self.largest), _NARROW):
             return self.width
-        return min(
-            self.width,
-            _links(arrays(self.rates), self.labels, self.placed(band_order(self.rates)))[1],
-        )
+        return min(self.width, self._width(self.placed(band_order(self.rates))))
 
     @property
     def flat(self) -> bool:
@@ -68,10 +78,10 @@ class Plan:
 
     def __init__(self, levels: Levels, most: float) -> None:
         self.labels, self.blocks = levels.labels, levels.blocks
-        self.place, self.earlier = levels.place, levels.earlier
+        self.place, self.earlier = levels.place, levels.links(levels.place)
         if levels.width > _NARROW:
-            self.place = levels.placed(np.argsort(_minimum_degree(levels.earlier)[levels.place]))
-            self.earlier, _ = _links(arrays(levels.rates), self.labels, self.place)
+            self.place = levels.placed(np.argsort(_minimum_degree(self.earlier)[levels.place]))
+            self.earlier = levels.links(self.place)
         self.parent, self._counts = (
             np.full(len(self.place), -1),
             np.zeros(len(self.place), np.int64),
@@ -123,22 +133,11 @@ def _places(order: Ints, labels: Ints, cursors: Ints, place: Indices) -> None:
         cursors[labels[state]] += 1
 
 
-def _links(
-    rows: tuple[Ints, Indices, Floats], labels: Ints, place: Indices
-) -> tuple[tuple[Ints, Indices], int]:
-    """For each place the earlier ones of its class that a jump links it to; and the band width."""
-    counts, links = np.zeros(len(place) + 2, np.int64), np.empty(len(rows[1]), np.uint32)
-    _link(rows, labels, place, counts[2:], links[:0])
-    starts = counts.cumsum()
-    width = _link(rows, labels, place, starts[1:], links)
-    return (starts[:-1], links[: starts[-1]]), width
-
-
 @borrowing
 def _link(
     rows: tuple[Ints, Indices, Floats], labels: Ints, place: Indices, cursors: Ints, links: Indices
 ) -> int:
-    """Without room for the links, it only counts them."""
+    """Gives the band's width. With no room for links it counts them, if there is room for that."""
     (pointers, ends, _), width = rows, 0
     for i in range(len(place)):
         for edge in range(pointers[i], pointers[i + 1]):
@@ -146,7 +145,8 @@ def _link(
                 a, b = np.int64(place[i]), np.int64(place[ends[edge]])
                 if len(links):
                     links[cursors[max(a, b)]] = min(a, b)
-                cursors[max(a, b)] += 1
+                if len(cursors):
+                    cursors[max(a, b)] += 1
                 width = max(width, int(abs(a - b)))
     return width
 
