@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from mesolve._linalg.jit import kernel
+from mesolve._linalg.jit import borrowing
 from mesolve._support.arrays import Bools, Floats, Ints
 
 Indices = NDArray[np.uint32]  # unsigned, which spares kernels the test for negative indices
@@ -35,11 +35,11 @@ def classes(rates: sparse.csr_array) -> Ints:
     labels: Ints = found.astype(np.int64)
     if count == 1:
         return labels
-    sources, ends = np.repeat(found, np.diff(rates.indptr)), found[rates.indices]
-    if (sources >= ends).all():  # SciPy's labels come in this order, but it does not promise so
+    sources, ends = _between(rates, labels)
+    if (sources > ends).all():  # SciPy's labels come in this order, but it does not promise so
         return labels
-    sorter, across = TopologicalSorter[int](dict.fromkeys(range(count), ())), sources != ends
-    for source, end in zip(sources[across].tolist(), ends[across].tolist(), strict=True):
+    sorter = TopologicalSorter[int](dict.fromkeys(range(count), ()))
+    for source, end in zip(sources.tolist(), ends.tolist(), strict=True):
         sorter.add(source, end)
     return np.argsort(list(sorter.static_order()))[labels]
 
@@ -59,29 +59,39 @@ def split(rates: sparse.csr_array, labels: Ints) -> tuple[sparse.csr_array, spar
 
 def closed(rates: sparse.csr_array, labels: Ints, leaving: Floats) -> Bools:
     """The states of the classes that nothing leaves."""
-    return ~_open_classes(arrays(rates), labels, leaving)[labels]
-
-
-@kernel
-def _open_classes(rows: tuple[Ints, Indices, Floats], labels: Ints, leaving: Floats) -> Bools:
-    starts, ends, _ = rows
-    found = np.zeros(len(labels), np.bool_)
-    for i in range(len(labels)):
-        found[labels[i]] |= leaving[i] > 0
-        for edge in range(starts[i], starts[i + 1]):
-            found[labels[i]] |= labels[ends[edge]] != labels[i]
-    return found
+    left = np.zeros(len(labels), bool)
+    left[labels[leaving > 0]] = left[_between(rates, labels)[0]] = True
+    return ~left[labels]
 
 
 def leads_on(rates: sparse.csr_array, labels: Ints, chosen: Bools) -> Bools:
     """The states from which a chosen state of another class can be reached."""
-    onward = split(rates, labels)[1] @ leading_to(rates, chosen).astype(float)
-    found: Bools = (np.bincount(labels, onward) > 0)[labels]
+    (sources, ends), goals = _between(rates, labels), np.bincount(labels, chosen) > 0
+    graph = sparse.csr_array((np.ones(len(ends)), (sources, ends)), (len(goals),) * 2)
+    found: Bools = (graph @ leading_to(graph, goals) > 0)[labels]
     return found
+
+
+def _between(rates: sparse.csr_array, labels: Ints) -> Ints:
+    """The jumps between classes: a row of the labels that they leave, and one of those entered."""
+    pairs = np.empty((2, rates.nnz * bool(labels.any())), np.int64)
+    return pairs[:, : _list_between(arrays(rates), labels, pairs)] if pairs.size else pairs
+
+
+@borrowing
+def _list_between(rows: tuple[Ints, Indices, Floats], labels: Ints, pairs: Ints) -> int:
+    (starts, ends, _), count = rows, 0
+    for i in range(len(labels)):
+        for edge in range(starts[i], starts[i + 1]):
+            if labels[ends[edge]] != labels[i]:
+                pairs[0, count], pairs[1, count], count = labels[i], labels[ends[edge]], count + 1
+    return count
 
 
 def greatest(values: NDArray[Any], labels: Ints) -> NDArray[Any]:
     """For each state, the greatest value in its class."""
+    if not labels.any():
+        return np.broadcast_to(values.max(), len(values))
     tops = np.full(labels.max() + 1, values.min())
     np.maximum.at(tops, labels, values)
     return tops[labels]

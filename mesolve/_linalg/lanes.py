@@ -76,6 +76,10 @@ def _splat(builder: Any, value: Any) -> Any:
     return vector
 
 
+def _picked(builder: Any, vector: Any, lane: Any) -> Any:
+    return _splat(builder, builder.extract_element(vector, lane))
+
+
 def _store(builder: Any, array: Any, place: Any, vector: Any) -> Any:
     builder.store(vector, _at(builder, array, place), align=8)
     return vector
@@ -106,6 +110,7 @@ def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 splat = _operation(_LANES, _splat)
 load = _operation(_LANES, lambda builder, array, at: builder.load(_at(builder, array, at), align=8))
+picked = _operation(_LANES, _picked)  # one lane, in all
 store = _operation(_LANES, _store)
 plus = _operation(_LANES, lambda builder, a, b: builder.fadd(a, b))
 times = _operation(_LANES, lambda builder, a, b: builder.fmul(a, b))

@@ -149,8 +149,9 @@ class Region:
     def mode_of(self, states: Ints | Floats) -> Ints:
         """Or the number of modes, for a state that is in none."""
         modes = np.full(len(states), len(self.modes))
+        columns = np.ascontiguousarray(states[:, self.switches].T)
         for index, mode in enumerate(self.modes[:, self.switches]):
-            modes[(states[:, self.switches] == mode).all(axis=1)] = index
+            np.copyto(modes, index, where=(columns == mode[:, None]).all(axis=0))
         return modes
 
     @cached_property

@@ -17,6 +17,7 @@ from mesolve._linalg.graph import reachable
 from mesolve._support.arrays import Bools, Floats, Ints
 
 SMALL = 20_000  # states: below this a solve costs less than any care in choosing them
+_HUGE = 500_000  # states: from here on, memory is dearer than finding their jumps again
 _MARGIN = 10.0  # by which a growth aims below what is allowed, since its guesses are rough
 _HIDDEN = 0.2  # of the way that the log of the error has to fall
 _FIRST_FALL = 3.0  # of the level, as a log, at the first try
@@ -121,7 +122,7 @@ class Truncation:
         )
         self._grown(*self._extended(kept, logs, int(size) - len(kept), slopes, last))
         self._trend.append((len(chain), error))
-        if last:  # the chain has its own copy, and the solve needs the room
+        if last or len(self.chain) > _HUGE:  # the chain has a copy, and its solve needs the room
             self.space.forget_jumps()
         return self.chain
 

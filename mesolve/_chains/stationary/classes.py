@@ -46,7 +46,9 @@ class Classes:
                 solid |= sizes[labels] == np.maximum(greatest(sizes[labels], levels), 2)
             solid = (np.bincount(labels, solid) > 0)[labels]
             self.lasting = solid & ~leads_on(rates, labels, solid)
-        tops = np.flatnonzero(self.lasting & (self.guess == greatest(self.guess, labels)))
+        # Of the likely states the busiest is returned to soonest, which keeps error bounds tight.
+        visits = self.guess * out * (self.guess >= greatest(self.guess, labels) * (3 / _POOR))
+        tops = np.flatnonzero(self.lasting & (visits == greatest(visits, labels)))
         self.pins = tops[np.unique(labels[tops], return_index=True)[1]]
         self.guess[self.pins] = np.maximum(self.guess[self.pins], 1e-100)
         self.home = np.zeros(len(out))
