@@ -117,7 +117,7 @@ class Wells:
     def anchor(self) -> None:
         """Make the truncation hold the wells."""
         if not self._anchored and not self.truncation.chain.whole:
-            core = self._core_within(_CORE[self._dimension])
+            core = self._affordable_core
             self._anchored, self._core = True, core is not None
             self.truncation.anchor(self._attractors[0] if core is None else core)
 
@@ -130,30 +130,29 @@ class Wells:
         return True
 
     def centre(self) -> bool:
-        """Start from the one well, if a proof would cost several times the solve.
+        """Start from the one well, if a proof is too dear. True if the edge is to reflect.
 
         The well, the start and the other attractors must lead to each other. The long run is then
-        the same from all.
+        the same from all, and the truncation need not follow the way there.
         """
         truncation, start = self.truncation, np.array(self.process.start)
         # A reflecting edge disturbs more than its surroundings if jumps are long.
-        if (
-            truncation.chain.whole
-            or self.process.until
-            or not self.process.fixed
-            or self._dimension < 3
-        ):
+        reflects = self._dimension >= 3 and self.process.fixed
+        if truncation.chain.whole or self.process.until or self._dimension < 2:
             return False
-        if self._core_within(_CHEAP_CORE) is not None or not self._attractors[1]:
+        core = self._core_within(_CHEAP_CORE) if reflects else self._affordable_core
+        if core is not None or not self._attractors[1]:
             return False
         well, *others = self._attractors[0]
+        if not reflects and len(truncation.held(self.space.add(well[None]))):
+            return False
         ways = [self._way(*ends) for x in (start, *others) for ends in ((x, well), (well, x))]
         if any(way is None for way in ways):
             return False
         truncation.starts = self.space.add(well[None])
         truncation.explore(FIRST_LOOK)
         truncation.include(np.unique(np.concatenate([truncation.starts, *ways[2:]])))
-        return True
+        return reflects
 
     def reach(self, chosen: Bools) -> bool:
         """`connect` the start to some states of the chain."""
@@ -244,6 +243,10 @@ class Wells:
         loose[anchored] = ~held * np.exp(-chances.clip(-70))
         logs[own] = factor.solve(loose / np.count_nonzero(loose), rough=True).log
         return Excursions(cost, weights, proven, chain.log_flux(logs) + 3)
+
+    @cached_property
+    def _affordable_core(self) -> Ints | None:
+        return self._core_within(_CORE[self._dimension])
 
     def _core_within(self, most: float) -> Ints | None:
         most = min(most, self.space.budget.max_memory / 2000)

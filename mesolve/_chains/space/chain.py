@@ -84,10 +84,15 @@ class Chain:
     def extent(self) -> tuple[Ints, Ints]:
         return extent(self.states)
 
+    @property
+    def wide(self) -> Bools:
+        """The variables that range widely."""
+        return np.asarray(self.extent[1] - self.extent[0] >= _FEW_VALUES)
+
     @cached_property
     def dimension(self) -> int:
-        """The number of independent variables that range widely."""
-        wide = self.space.process.directions[:, self.extent[1] - self.extent[0] >= _FEW_VALUES]
+        """The number of those that are independent."""
+        wide = self.space.process.directions[:, self.wide]
         return max(int(np.linalg.matrix_rank(wide)) if wide.size else 0, 1)
 
     @cached_property

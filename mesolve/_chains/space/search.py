@@ -166,7 +166,11 @@ def _guess(
     lasting = before[3 * width] * share * timely
     if worst >= 0:
         shares[worst] *= least
-    weight, far, needed = queue.weights[origin] * lasting, 0.0, queue.weights[place] if queued else 1.0
+    weight, far, needed = (
+        queue.weights[origin] * lasting,
+        0.0,
+        queue.weights[place] if queued else 1.0,
+    )
     for v in range(width):
         weight *= min(shares[v], 1.0)
         far = max(far, abs(states[end, v] - states[seed, v]) * queue.slopes[v, 2])

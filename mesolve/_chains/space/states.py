@@ -251,6 +251,7 @@ class StateSpace:
         small = sum(array.nbytes for array in self.store) <= _REMEMBERED
         if self._remembers and small and counters[EDGES] > before:
             global _remembered
+            _remembered = None  # so that there are never two
             _remembered = self._structure, self.store.copy()
         expanded: Ids = ids[self.status(ids) == EXPANDED]
         return expanded
@@ -269,7 +270,7 @@ class StateSpace:
                 if distances.min() <= 0:
                     return np.unique(np.concatenate(pieces))
                 if distances.min() < least:
-                    gain, least, most = least - distances.min(), distances.min(), most - count - 300
+                    gain, least, most = least - distances.min(), distances.min(), most - count - 30
                     best = piece[np.argmin(distances)]
                     count *= 2 if self._width == 1 and gain < least else 1
                     continue

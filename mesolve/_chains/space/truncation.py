@@ -44,7 +44,7 @@ class Truncation:
 
     def exhaust(self, most: float, jumps: float = math.inf) -> bool:
         """Hold all that can be reached, if it fits and is within ``most`` states and ``jumps``."""
-        most = min(most, self._room(self.chain))
+        most = min(most, self.room)
         if not self.chain.whole and most > len(self.chain):
             # A draw can give the later states far more jumps than those that are known.
             jumps = (
@@ -75,7 +75,7 @@ class Truncation:
         """Grow evenly to twice the size, as extrapolation needs."""
         chain = self.chain
         seeds = chain.frontier[: len(chain)]
-        self._require_room(chain, 2 * len(chain))
+        self.require_room(2 * len(chain))
         self._grown(self.space.spread(chain.ids, seeds, len(chain) - len(seeds)), seeds)
         return self.chain
 
@@ -113,8 +113,8 @@ class Truncation:
             factor = 1.3 * reach if last else min(factor, max(reach / factor, 2))
         if not reflects:  # an edge that absorbs makes the tails look lighter than they are
             logs += _HIDDEN * max(error, 0)
-        size = min(max(factor * len(kept), len(kept) + 200), self._room(chain))
-        self._require_room(chain, max(size, 1.1 * len(kept)))
+        size = min(max(factor * len(kept), len(kept) + 200), self.room)
+        self.require_room(max(size, 1.1 * len(kept)))
         edge = -math.inf if reflects else excess.max()
         real = ~chain.vanishing if chain.vanishing.any() else slice(None)
         slopes = slopes_of(
@@ -138,8 +138,8 @@ class Truncation:
         seeds = np.concatenate([chain.ids[~kept], chain.frontier])
         weights = np.minimum(flux * horizon * (_MARGIN * np.count_nonzero(flux)), 1e300 * allowed)
         hot, size = weights >= allowed, int(kept.sum())
-        count = min(2 * size + SMALL // 10 * self.chain.dimension**2, self._room(chain) - size)
-        self._require_room(chain, 1.1 * size)
+        count = min(2 * size + SMALL // 10 * self.chain.dimension**2, self.room - size)
+        self.require_room(1.1 * size)
         ids = space.spread(chain.ids[kept], seeds[hot], count, weights[hot] / allowed, horizon)
         self.capped = len(ids) >= size + count
         self.space.require_sound(seeds[hot][weights[hot] > _MARGIN**3 * allowed * len(weights)])
@@ -157,7 +157,7 @@ class Truncation:
             what = (
                 f"an error that falls only as the power -{powers[-1]:.1f} of the number of states"
             )
-            self.space.budget.check_memory(self._bytes(self.chain) * states, what)
+            self.space.budget.check_memory(self._bytes * states, what)
 
     def held(self, ids: Ids) -> Ints:
         """The places of those of these states that the chain holds."""
@@ -181,7 +181,9 @@ class Truncation:
         """The states that the starts reach within the chain."""
         return reachable(self.chain.rates, self.held(self.starts))
 
-    def _extended(self, kept: Ids, logs: Floats, count: int, slopes: Floats, last: bool) -> tuple[Ids, Ids]:
+    def _extended(
+        self, kept: Ids, logs: Floats, count: int, slopes: Floats, last: bool
+    ) -> tuple[Ids, Ids]:
         """With about ``count`` more states, beyond the frontier's hot parts; and those parts.
 
         The level falls from the hottest until it takes in enough. It falls below what the error
@@ -228,14 +230,19 @@ class Truncation:
         self.space.require_sound(chain.frontier[faulty])
         return chain
 
-    def _bytes(self, chain: Chain) -> float:
+    @property
+    def _bytes(self) -> float:
         """For each state, while it is solved for; as measured."""
+        chain = self.chain
         return float(160 + 32 * chain.states.shape[1] + 70 * chain.rates.nnz / max(len(chain), 1))
 
-    def _room(self, chain: Chain) -> float:
-        return min(self.space.budget.max_memory / self._bytes(chain), 2**30)
+    @property
+    def room(self) -> float:
+        """The most states that fit in memory."""
+        return min(self.space.budget.max_memory / self._bytes, 2**30)
 
-    def _require_room(self, chain: Chain, states: float) -> None:
-        what = f"a chain of more than {len(chain):,} states"
+    def require_room(self, states: float) -> None:
+        """Refuse a truncation that is going to need so many states."""
+        what = f"a chain of more than {len(self.chain):,} states"
         hint = "or limit the variables, if they grow without bound"
-        self.space.budget.check_memory(self._bytes(chain) * int(states), what, hint)
+        self.space.budget.check_memory(self._bytes * int(states), what, hint)

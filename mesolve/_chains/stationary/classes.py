@@ -11,7 +11,7 @@ from mesolve._linalg.solve.balance import balance, normalized
 from mesolve._linalg.wide import Wide
 from mesolve._support.arrays import Bools, Floats, Ints
 
-_POOR = 100  # a state that is this much likelier than its class's pin takes over
+_POOR = 300  # a state that is this much likelier than its class's pin takes over
 
 
 class Classes:
@@ -46,8 +46,9 @@ class Classes:
                 solid |= sizes[labels] == np.maximum(greatest(sizes[labels], levels), 2)
             solid = (np.bincount(labels, solid) > 0)[labels]
             self.lasting = solid & ~leads_on(rates, labels, solid)
-        # Of the likely states the busiest is returned to soonest, which keeps error bounds tight.
-        visits = self.guess * out * (self.guess >= greatest(self.guess, labels) * (3 / _POOR))
+        visits = self.guess
+        if guess.any():  # of the likely states the busiest is back soonest, which tightens bounds
+            visits = guess * out * (guess >= greatest(guess, labels) * (10 / _POOR))
         tops = np.flatnonzero(self.lasting & (visits == greatest(visits, labels)))
         self.pins = tops[np.unique(labels[tops], return_index=True)[1]]
         self.guess[self.pins] = np.maximum(self.guess[self.pins], 1e-100)

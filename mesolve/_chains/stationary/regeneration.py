@@ -27,6 +27,7 @@ from mesolve._support.errors import ModelError
 MISSING = "no steady state"
 BALANCE = "detailed balance"
 _RETURNS = 1e6  # to one state in a lifetime, from which on that state regenerates better than birth
+_BULK = 3.0  # by which the log of a distribution falls within its bulk
 _LARGE = 5 * SMALL  # states, from which on a solve that only bounds the error is worth sparing
 
 
@@ -144,6 +145,13 @@ class Regeneration:
         if found.error <= self._aim and factor.method != GTH:
             weights = factor.solve(parts.home, guess=times.floats).normalized
             found = reflected(self._truncation, weights, factor.method, outside)
+        if found.error > self._aim and len(chain) > SMALL:
+            # Even a Gaussian's widths grow as the root of the log of the error.
+            widening = (_BULK - self._aim) / (_BULK - min(found.error, 0))
+            region, states = self._wells.region, len(chain) * widening ** (chain.dimension / 2) / 3
+            self._truncation.require_room(
+                min(states, region.lattice.count(region.lower, region.upper))
+            )
         return replace(found, noise=factor.error)
 
     def _bounded(
@@ -170,6 +178,10 @@ class Regeneration:
         with np.errstate(divide="ignore"):
             importance = times.log - times.log_sum + np.log(2 * chain.out) + trips.cost
         importance += self._wells.log_weights(chain.ids)
+        if len(chain) > SMALL and np.logaddexp.reduce(errors()) > self._aim:
+            # The ways by which the anchors get home must not be shed either.
+            visits = factor.solve(self._truncation.anchored.astype(float), rough=True) * chain.out
+            importance = np.logaddexp(importance, visits.log + self._aim)
         proven = trips.proven and not self._wells.stalls
         found = Solution(times.normalized, factor.method, factor.error, errors(), importance)
         return replace(

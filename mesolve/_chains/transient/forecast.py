@@ -1,7 +1,9 @@
 """Refusing a run early, where its mean drift shows that it cannot be finished."""
 
 import math
+from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from mesolve._chains.proofs.escape import find_escape
 from mesolve._chains.proofs.region import Region
 from mesolve._chains.space.chain import Chain
 from mesolve._chains.space.mean_drift import HUGE, paths
+from mesolve._chains.space.truncation import Truncation
 from mesolve._linalg.expm.ledger import Ledger
 from mesolve._support.arrays import Floats
 from mesolve._support.errors import ModelError
@@ -16,6 +19,7 @@ from mesolve._support.errors import ModelError
 _STEPS = 400
 _TERMS = 100  # updates for each state, at the least, to carry a distribution by its own width
 _TRUSTED = 0.7  # of the time that is left; the path's rough steps run ahead of exponential growth
+_EVIDENCE = 1 / 80  # of a limit, that a run has used before its trend is believed
 
 
 def require_reach(
@@ -26,15 +30,10 @@ def require_reach(
     if process.matrix is not None or process.events or not weights.any():
         return
     state = chain.states[order[np.searchsorted(weights[order].cumsum()[:-1], 100 * allowed)]]
-    moving, unbounded = np.ones((1, len(process.jumps)), bool), np.full(len(state), np.inf)
-    end, furthest = time + _TRUSTED * (stop - time), np.zeros(len(state))
-    for times, states, _ in islice(
-        paths(process, state[None].astype(float), moving, unbounded, time), _STEPS
-    ):
-        if times[0] > end or process.meets(process.until, np.rint(states))[0]:
-            break
-        furthest = np.maximum(furthest, np.abs(states[0] - state))
-        if states.max() >= HUGE:
+    furthest = np.zeros(len(state))
+    for _, counts, _ in _path(chain, state.astype(float), time, stop):
+        furthest = np.maximum(furthest, np.abs(counts - state))
+        if counts.max() >= HUGE:
             region = Region(process, state[None], times=(time, stop))
             if (escape := find_escape(region, chain.space)) and escape.explodes():
                 raise ModelError(
@@ -49,3 +48,75 @@ def require_reach(
     ledger.budget.check_work(
         work, f"following {name} beyond {distance:.0e}", "earlier times can be had"
     )
+
+
+class _Reading(NamedTuple):
+    time: float
+    work: float
+    states: int
+    means: Floats
+
+
+class Trend:
+    """How a run's window and work have grown, read whenever the work has doubled.
+
+    Widths are taken to grow as the roots of the counts on the mean path, but only as far as the
+    window has borne that out.
+    """
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._readings = ledger, list[_Reading]()
+
+    def require_room(
+        self, truncation: Truncation, weights: Floats, states: int, time: float, stop: float
+    ) -> None:
+        """For a window in which so many ``states`` matter, under rates that hold until ``stop``."""
+        chain, ledger, readings = truncation.chain, self._ledger, self._readings
+        process, budget = chain.space.process, ledger.budget
+        if process.matrix is not None or process.events:
+            return
+        if readings and not (ledger.work > 2 * readings[-1].work and time > readings[-1].time):
+            return
+        readings.append(now := _Reading(time, ledger.work, states, weights @ chain.states))
+        large = states > _EVIDENCE * truncation.room
+        # Elsewhere steps grow long once the distribution has settled.
+        long = ledger.work > _EVIDENCE * budget.max_work and (
+            process.depends_on_time or chain.dimension > 2
+        )
+        if len(readings) < 3 or not (large or long):
+            return
+        first, before, wide = readings[-3], readings[-2], chain.wide
+
+        def swelling(old: Floats, new: Floats) -> float:
+            return float(
+                np.log((new + 1) / (old + 1)) @ wide * chain.dimension / max(wide.sum(), 1) / 2
+            )
+
+        seen = swelling(first.means, now.means)
+        trust = np.clip(math.log(states / first.states) / seen, 0, 1) if seen > 0 else 0.0
+        times, counts, rates = map(np.array, zip(*_path(chain, now.means, time, stop), strict=True))
+        growth = np.exp([min(s := swelling(now.means, x), trust * s) for x in counts])
+        if large:
+            truncation.require_room(states * growth.max())
+        paces = [(b.work - a.work) / (b.time - a.time) for a, b in ((first, before), (before, now))]
+        if long and paces[1] > paces[0] / 1.2:
+            activity = growth * np.minimum(rates / (rates[0] or 1.0), 1)
+            ledger.expect(paces[1] * np.diff(times) @ np.minimum(activity[1:], activity[:-1]) / 2)
+
+
+def _path(
+    chain: Chain, state: Floats, time: float, stop: float
+) -> Iterator[tuple[float, Floats, float]]:
+    """The times, counts and total rates of the mean path, while it lives and can be trusted."""
+    process, end = chain.space.process, time + _TRUSTED * (stop - time)
+    moving, unbounded = np.ones((1, len(process.jumps)), bool), np.full(len(state), np.inf)
+    stops, last = (process.until, chain.space.target), None
+    steps = islice(paths(process, state[None], moving, unbounded, time), _STEPS)
+    for (now,), states, (rate,) in steps:
+        if now > end:
+            break
+        if last and any(process.meets(condition, np.rint(states))[0] for condition in stops):
+            return
+        yield now, *(last := (states[0], rate))
+    if last:  # it is at rest, or swings on
+        yield end, *last

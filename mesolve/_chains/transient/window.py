@@ -15,7 +15,7 @@ from mesolve._chains.space.states import NONE, StateSpace
 from mesolve._chains.space.store import Ids
 from mesolve._chains.space.truncation import Truncation
 from mesolve._chains.transient.driven import Driven
-from mesolve._chains.transient.forecast import require_reach
+from mesolve._chains.transient.forecast import Trend, require_reach
 from mesolve._chains.transient.separation import ever
 from mesolve._linalg.expm import squaring
 from mesolve._linalg.expm.ledger import Ledger, Outcome
@@ -76,9 +76,11 @@ class Window:
         # few states where the tails are steep, which is at a small tolerance.
         self._allowed = allowed * min(max(10 * allowed**0.12, 0.5), 3)
         self._process: Process | None = None
+        self._stepper: Driven | Propagator | None = None
         self._span, self._boost, self._moves = math.inf, 100.0, 0
         self._saved = 0.0  # of their shares, by earlier stretches
         self._watched, self._checked = _WATCHED, 1e9
+        self._trend = Trend(ledger)
 
     def step(self, process: Process, stop: float, switch: float) -> None:
         """Try a step towards ``stop``. These rates hold until the time ``switch``."""
@@ -94,6 +96,7 @@ class Window:
         if isinstance(self._stepper, Driven):
             outcome = self._stepper.advance(now.weights, self.now.time, end, cut)
         else:
+            assert self._stepper
             outcome = self._stepper.advance(now.weights, span, cut)
         self._work += self._ledger.work - work
         # Where many end, the leak has to be small beside those who are left too.
@@ -223,7 +226,8 @@ class Window:
         if self._until >= switch * (1 - 1e-9):
             self._until = max(self._until, switch)
         if not unchanged:
-            self._stepper: Driven | Propagator = (
+            self._stepper = None  # so that there are never two
+            self._stepper = (
                 Driven(chain, self._ledger)
                 if chain.space.exists
                 else Propagator(chain.rates, chain.sinks, self._ledger, chain.passing)
@@ -255,6 +259,9 @@ class Window:
             require_reach(
                 chain, self.now.weights, self.now.time, switch, self._allowed, self._ledger
             )
+        self._trend.require_room(
+            self._truncation, self.now.weights, self._kept, self.now.time, switch
+        )
         self.dimension = max(self.dimension, self._truncation.chain.dimension)
 
 

@@ -31,6 +31,8 @@ AFFORDABLE = 1e10  # updates in GTH elimination
 _FREE = 3e7  # updates: so few that no other method is worth trying
 # States, and a width: a shorter or thinner strip gains little from dense blocks.
 _LONG, _THIN = 20_000, 8
+_SWEEPS = 30  # updates for each jump and each width along the band, with the risk of failing
+_ROUGH = 1e-5  # by which a rough solve lowers the residual of its guess
 _MOST_JUMPS = 1e10  # before the end; with more, rounding could hide an error from a check
 _IN_RANGE = 1e200  # up to this many jumps, or units of time, no underflow can matter
 
@@ -62,7 +64,7 @@ class Factor:
         self._rates, self._exit, self._budget = rates, exit, budget
         self._out, self._labels = row_sums(rates) + exit, labels
         self.method, self.error = GTH, 0.0
-        self._untried = [Factor._iterative, Factor._symmetric, Factor._general]
+        self._untried = [Factor._thick, Factor._symmetric, Factor._slab, Factor._general]
         if self._strip or self._cheap or (exact and self._affordable(exact)):
             self._untried.clear()
         self._next()
@@ -82,7 +84,9 @@ class Factor:
         return self._solve(Wide.of(b) / self._paces, left, guess, rough)
 
     def _solve(self, given: Wide, left: bool, guess: Floats | None, rough: bool) -> Wide:
-        rtol = 1e-5 if rough else np.clip(self._budget.aim() / 5, 1e-12, 1e-7)
+        rtol = np.clip(self._budget.aim() / 5, 1e-12, 1e-7)
+        if rough and self._quick:
+            rtol = max(rtol, _ROUGH * self._misfit(given.floats, left, guess))
         while self._quick:
             with np.errstate(all="ignore"), suppress(ArithmeticError):
                 x = self._quick(given.floats, left, rtol, guess)
@@ -98,6 +102,14 @@ class Factor:
             if 1 / _IN_RANGE < x.max() < _IN_RANGE or not given.mantissas.any():
                 return Wide(x)
         return self._wide.solve(given, left)
+
+    def _misfit(self, b: Floats, left: bool, guess: Floats | None) -> float:
+        """A guess from a smaller truncation errs only in the tails, which are what is sought."""
+        if guess is None:
+            return 1.0
+        with np.errstate(all="ignore"):
+            residual = _residual(arrays(self._rates), self._exit, guess, b, left)
+            return float(np.fmin(np.linalg.norm(residual) / np.linalg.norm(b), 1.0))
 
     def signed(self, b: Floats, rtol: float) -> Floats:
         """About the x with A x = b, for a b of any sign. The caller refines it."""
@@ -223,9 +235,16 @@ class Factor:
     def _matrix(self, rates: sparse.csr_array) -> sparse.csc_array:
         return sparse.csc_array(sparse.diags_array(self._out) - rates)
 
-    def _iterative(self) -> Candidate | None:
-        if self._levels.flat:
-            return None
+    def _thick(self) -> Candidate | None:
+        return None if self._levels.flat else self._iterative()
+
+    def _slab(self) -> Candidate | None:
+        """A band as narrow as a plane's can have far more fill, and be short enough to iterate."""
+        size, levels = len(self._out), self._levels
+        sweeping = _SWEEPS * size / max(levels.width, 1) * (self._rates.nnz + size)
+        return self._iterative() if levels.flat and not self._affordable(sweeping) else None
+
+    def _iterative(self) -> Candidate:
         return "checked BiCGSTAB", Krylov(self._rates, self._out, self._budget).solve
 
     def _general(self) -> Candidate | None:

@@ -114,7 +114,11 @@ def _sort(rows: tuple[Ints, Indices, Floats], left: bool, pivots: Floats, parts:
                     bounds[kind, i + 2] += 1
                 elif (abs(i - j) == 1) == adjacent:
                     at = bounds[kind, i + 1]
-                    columns[at], values[at], bounds[kind, i + 1] = j, rates[edge] / pivots[i], at + 1
+                    columns[at], values[at], bounds[kind, i + 1] = (
+                        j,
+                        rates[edge] / pivots[i],
+                        at + 1,
+                    )
         if not len(columns):
             break
 
