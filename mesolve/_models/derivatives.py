@@ -114,7 +114,8 @@ def slope(node: Expression, name: str, values: Mapping[str, float]) -> Expressio
             found = _plus(_over(da, b), _minus(times(_over(a, b), _over(db, b))))
             return _unless_infinite(b, found)
         case "**" | "sqrt":
-            return _power(a, number(0.5), da, ZERO) if node.op == "sqrt" else _power(a, b, da, db)
+            b, db = (number(0.5), ZERO) if node.op == "sqrt" else (b, db)
+            return _plus(_power(a, b, da, db), _cusp(node.args[0], b, da, name, values))
         case "exp":
             return _unless_infinite(a, times(da, simplified(call("exp", a))))
         case "log":
@@ -139,14 +140,40 @@ def _power(a: Expression, b: Expression, da: Expression, db: Expression) -> Expr
     return _plus(by_base, times(db, times(simplified(call("**", a, b)), log)))
 
 
+def _cusp(
+    base: Expression, b: Expression, da: Expression, name: str, values: Mapping[str, float]
+) -> Expression:
+    """Infinite where a base only touches 0, and its root rises from there as sqrt(k * k) does.
+
+    The root's slope is 0 only if a shorter chord is flatter than a longer one.
+    """
+    touches = name in base.names and name in values and (da == ZERO or TIME not in base.names)
+    if not touches or (not b.names and b.number >= 1):
+        return ZERO
+
+    def chord(share: float) -> Expression:
+        step = share * (abs(values[name]) or 1.0)
+        moved = base.bind({**values, name: values[name] + step})
+        return call("/", call("**", moved, b), abs(step))
+
+    steep = (call(">", chord(s / 2**20), call("*", 0.9, chord(s / 2**16))) for s in (1, -1))
+    flat = call("and", call("==", base.bind(values), 0), call("==", da, 0))
+    return _infinite(call("and", flat, call("or", *steep)))
+
+
+def _infinite(condition: Expression) -> Expression:
+    """Where it holds, and 0 elsewhere."""
+    holds = simplified(condition)
+    return _over(holds, _plus(ONE, _minus(holds)))
+
+
 def _chosen(op: str, a: Expression, b: Expression, da: Expression, db: Expression) -> Expression:
     first, second = (simplified(call(*test)) for test in ((op + "=", a, b), (op, b, a)))
     found = _plus(times(first, da), times(second, db))
     steps = (n for n in (*a.walk(), *b.walk()) if n.op in (*COMPARISONS, "//", "min", "max"))
     if TIME in a.names | b.names and not any(TIME in step.names for step in steps):
         return found  # a tie lasts for no time
-    kink = simplified(call("and", call("==", a, b), call("!=", da, db)))
-    return _plus(found, _over(kink, _plus(ONE, _minus(kink))))
+    return _plus(found, _infinite(call("and", call("==", a, b), call("!=", da, db))))
 
 
 def _unless_infinite(inner: Expression, found: Expression) -> Expression:
