@@ -6,12 +6,23 @@ too short, too shallow or too late to be found.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from mesolve._models.discs import disc
-from mesolve._models.expression import COMPARISONS, TIME, ZERO, Expression, call, number
-from mesolve._models.intervals import bounds, meant
+from mesolve._models.expression import (
+    COMPARISONS,
+    ONE,
+    TIME,
+    ZERO,
+    Expression,
+    call,
+    collected,
+    named,
+    number,
+)
+from mesolve._models.intervals import Box, bounds, certain, meant
 from mesolve._models.process import Event
 from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.errors import AccuracyError, TooLargeError
@@ -25,6 +36,7 @@ _ROW = 32  # doubtful stretches side by side, which is more than a crossing has
 # Relative to the time: the longest that rounding can blur a crossing, as where two curves touch;
 # and the most by which it moves a sharp one.
 _BLUR, _SHARP = 1e-6, 1e-14
+_AWHILE = np.c_[[1, 1 + 0.1 / math.pi, 1 + 0.1 / math.e]]  # times a time; no period divides these
 Columns = Mapping[str, Floats]
 
 
@@ -51,11 +63,10 @@ def event_times(events: Sequence[Event], end: float) -> dict[float, Ints]:
     firings, beyond = list[tuple[float, int]](), end * (1 + 10 * _BLUR) + 1e-300
     for index, event in enumerate(events):
         if event.timed:
-            holds = call("!=", event.condition, 0)
             times = _instants(event.condition, beyond)
             # Not far on, where a curve may have come within rounding of its limit.
             later = times + np.minimum(np.diff(times, append=beyond) / 2, np.maximum(times, 1))
-            at, after = (meant(holds, {TIME: t})[0] > 0 for t in (times, later))
+            at, after = _holds(event.condition, np.c_[times, later].ravel()).reshape(-1, 2).T
             before = np.append(not event.at_start, after[:-1])
             # An instant is timed by its first float, so that all its names come after the event.
             first = np.diff(times, prepend=-1) > _SHARP * times
@@ -67,6 +78,30 @@ def event_times(events: Sequence[Event], end: float) -> dict[float, Ints]:
             instant = min(time, _decimal(time, _SHARP * time / 2))
         found.setdefault(instant, set()).add(index)
     return {time: np.array(sorted(due)) for time, due in found.items() if time <= end}
+
+
+def _holds(condition: Expression, times: Floats) -> Bools:
+    """At sorted times. A curve does not reach its limit, however near rounding brings it.
+
+    One formula cannot differ from another at first and equal it for a while later. So where two
+    sides seem to, their comparison keeps the value that it had.
+    """
+    known = {TIME: times}
+
+    def read(node: Expression) -> Expression:
+        node = replace(node, args=tuple(map(read, node.args)))
+        if node.op not in COMPARISONS or node.names != {TIME}:
+            return node
+        gap, values = call("-", *node.args), meant(node, {TIME: times})[0]
+        tied = meant(gap, {TIME: times * _AWHILE})[0] == 0
+        apart = np.maximum.accumulate(np.where(tied[0], -1, np.arange(len(times))))
+        for i in np.flatnonzero(tied.all(axis=0) & (apart >= 0)):
+            if frozen(gap, times[i] * (1 + 100 * _SHARP)) == frozen(gap, times[apart[i]]):
+                values[i] = values[apart[i]]
+        known[name := f"#{len(known)}"] = values
+        return named(name)
+
+    return meant(call("!=", read(condition), 0), known)[0] > 0
 
 
 def _instants(condition: Expression, end: float) -> Floats:
@@ -188,8 +223,11 @@ def _switches(
     def unsure(low: Floats, high: Floats) -> Bools:
         box = {**{n: (v, v) for n, v in fixed.items()}, TIME: (low[:, None], high[:, None])}
         doubtful, widths = np.not_equal(*bounds(step, box)).any(axis=1), high - low
+        if touches and len(low) > _ROW:
+            doubtful &= ~_apart(*step.args, box)[:, 0] | (levels(low) != levels(high))[:, 0]
         # Where two curves touch, doubtful stretches multiply, though nothing happens in them.
-        if len(low) > _MOST / 50 and (idle := widths < 1e-7 * (end - begin)).any():
+        if len(low) > _MOST / 50:
+            idle = (widths < 1e-7 * (end - begin)) | _flat(step, fixed, low, high)
             idle &= _crowded(low, high) & (levels(low) == levels(high)).all(axis=1)
             if touches:
                 gap = call("abs", call("-", *step.args))
@@ -201,6 +239,30 @@ def _switches(
     cuts = _halve(unsure, fixed, np.array([begin, end]))
     changed = (np.diff(levels(cuts), axis=0) != 0).any(axis=1)
     return cuts[:-1][changed], cuts[1:][changed]
+
+
+def _apart(a: Expression, b: Expression, box: Box) -> Bools:
+    """Where two sides differ throughout. Without a divisor, their like terms can cancel."""
+    a, b = (b, a) if b.op == "/" else (a, b)
+    top, bottom = a.args if a.op == "/" else (a, ONE)
+    gap = collected(call("-", top, call("*", b, bottom)))
+    return np.broadcast_to(certain(gap, box) & certain(bottom, box), np.shape(box[TIME][0]))
+
+
+def _flat(step: Expression, fixed: Columns, low: Floats, high: Floats) -> Bools:
+    """Where the bounds on its arguments are little wider than rounding alone makes them."""
+
+    def widths(end: Floats) -> Floats:
+        box = {**{n: (v, v) for n, v in fixed.items()}, TIME: (low[:, None], end[:, None])}
+        with np.errstate(all="ignore"):
+            return np.array(
+                np.broadcast_arrays(*(np.subtract(*bounds(a, box)[::-1]) for a in step.args))
+            )
+
+    own = widths(high)
+    return np.asarray(
+        ((own / 4 <= widths(np.nextafter(low, high))) & (own < np.inf)).all(axis=(0, 2))
+    )
 
 
 def _crowded(low: Floats, high: Floats) -> Bools:
@@ -217,8 +279,9 @@ def _halve(unsure: Callable[[Floats, Floats], Bools], fixed: Columns, cuts: Floa
     while len(low):
         if len(low) * width > 4 * _MOST or (count := count + len(low)) > 30 * _MOST:
             raise TooLargeError(
-                f"the rates switch or swing too often between t = {cuts[0]:g} and {cuts[-1]:g} to "
-                "be followed; ask for a shorter time, or write their dependence on t more simply"
+                f"between t = {cuts[0]:g} and {cuts[-1]:g}, the rates or events switch or swing "
+                "too often to be followed, or stay too near a threshold to tell; ask for a "
+                "shorter time, or write its dependence on t more simply"
             )
         middle = np.where(low > 0, low + (high - low) / 2, high / 2 ** min(len(found), 16))
         cut = unsure(low, high) & (low < middle) & (middle < high)
