@@ -42,6 +42,8 @@ def test_what_passes_through_infinity_does_not_change():
 def test_kinks_and_thresholds():
     assert np.isfinite(at("min(a, x)", 2, np.arange(4))).tolist() == [True, True, False, True]
     assert at("max(0, a * (2 - x))", 3, 2) == 0
+    assert np.isfinite(at("sqrt(a * a * x)", 0, np.arange(2))).tolist() == [True, False]
+    assert at("sqrt(a**4) + (a * a) ** 0.75", 0, 1) == 0
     for text in ("x < a", "x // a", "x % a", "x and a"):
         with pytest.raises(NoDerivative, match="threshold"):
             at(text, 2, 1)

@@ -65,6 +65,13 @@ def test_totals_for_ever():
         assert_allclose(ms.accumulate(counter(3, "x > 0"), "x == 0", [INF]), 0.5, rtol=1e-9)
 
 
+def test_a_total_waits_for_a_rare_pulse():
+    pulsed = counter(0, "5 * x * (t % 1e4 < 1)", start=1)
+    with pytest.warns(UserWarning, match="assumes"):
+        found = ms.accumulate(pulsed, "x", [INF])
+    assert_allclose(found, 0.2 + 9999 / math.expm1(5), rtol=1e-9, atol=0)
+
+
 def test_a_polymer_at_real_scale():
     polymer = ms.Polymer(growth=89, unbinding=44, hydrolysis=45.5)
     assert_allclose(ms.accumulate(polymer, "length", [INF]), 4 * 16423, rtol=1e-9, atol=0)

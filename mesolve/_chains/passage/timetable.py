@@ -59,15 +59,15 @@ class Timetable:
     def arrived(self) -> float:
         return float(self.masses.sum())
 
-    def extend(self) -> None:
-        """By one stretch."""
+    def extend(self, until: float) -> None:
+        """By one stretch, which ends no later than that."""
         first = replace(self.now, log_arrived=-math.inf, doubt=0.0, error=0.0)
         if first.time >= self.horizon:
             self.horizon, self._march = 2 * self.horizon, None
         alive = math.exp(first.log_alive)
-        allowed = (
-            self._aim / 3 * min(self.expected, alive**0.25)
-        )  # late times weigh more in moments
+        # Late times weigh more in moments, and a few who are very late can be all that counts.
+        past = self.masses @ (self.times / (first.time + self._length)) ** 2
+        allowed = self._aim / 3 * min(self.expected, alive**0.25, 100 * (alive + past))
         while True:
             loss = self._aim * self.expected / 30
             march = self._march or March(
@@ -75,7 +75,7 @@ class Timetable:
             )
             now = march.window.now
             march.window.now = replace(now, log_arrived=-math.inf, doubt=0.0, error=0.0)
-            stop = march.next_switch(first.time)
+            stop = min(march.next_switch(first.time), until)
             end = stop if stop - first.time < 1.3 * self._length else first.time + self._length
             times = np.append(first.time + (end - first.time) * (_NODES[1:-1] + 1) / 2, end)
             self._ledger.work += _STEP * _DEGREE
@@ -87,7 +87,10 @@ class Timetable:
             series = np.linalg.lstsq(chebyshev.chebvander(nodes, _DEGREE), arrived)[0]
             misfit = float(np.abs(series[-3:]).sum())
             noise = 10 * found[-1].doubt + 1e-14 * arrived[-1]
-            if misfit <= max(allowed, noise) or end - first.time < 1e-13 * end:
+            if misfit <= max(allowed, noise):
+                break
+            if end - first.time < 1e-13 * end:  # then when they arrive is a matter of rounding
+                series, misfit = np.pad([arrived[-1] / 2] * 2, (0, _DEGREE - 1)), 0.0
                 break
             self._march, self._length = None, (end - first.time) / 2.5
         if end < stop or misfit < allowed / 100:

@@ -1,7 +1,8 @@
 """A first passage under rates or events that depend on the time.
 
 Curves come from a run to the times asked for. Moments, quantiles and the chance of arrival need all
-times: they come from a table, and from the passage at constant rates once nothing changes any more.
+times: they come from a table, and from the passage at constant rates once nothing changes any more,
+or from one period once it repeats the last.
 """
 
 import copy
@@ -14,12 +15,20 @@ from scipy.special import binom
 
 from mesolve._chains.passage.endings import VaryingArrivals
 from mesolve._chains.passage.law import passage_law
+from mesolve._chains.passage.periodic import Cycles, Standing
 from mesolve._chains.passage.readings import Readings
 from mesolve._chains.passage.reduction import essential
 from mesolve._chains.passage.timetable import Timetable
 from mesolve._chains.proofs.invariants import out_of_reach
 from mesolve._chains.transient.march import opening
-from mesolve._chains.transient.settling import after, first_scale, lasting, lull, settling_time
+from mesolve._chains.transient.prospect import Prospect
+from mesolve._chains.transient.settling import (
+    DOUBLINGS,
+    PATIENCE,
+    after,
+    first_scale,
+    settling_time,
+)
 from mesolve._chains.transient.window import Snapshot
 from mesolve._linalg.expm.ledger import Ledger
 from mesolve._models.expression import Expression
@@ -34,7 +43,7 @@ from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
 
 _GONE = -690.0  # the log of a share of survivors that floats cannot tell from none
 _RAREST = 1e-70  # a probability of arrival, below which no finer table is made
-_DOUBLINGS = 200  # of the time, after which what has not converged is given up
+_AGAIN = 1.2  # times the time at which the rates ahead were last looked at in vain
 
 
 @dataclass(frozen=True)
@@ -52,6 +61,8 @@ class _Rest:
 
 
 class Varying(PassageLaw):
+    """Without ``reduce``, it keeps all variables and follows every period, for the final state."""
+
     def __init__(
         self,
         process: Process,
@@ -63,13 +74,14 @@ class Varying(PassageLaw):
         self._start = start or Start.at(process.variables, process.start)
         self._target, self._budget = target.bind(process.parameters), budget
         process = essential(process.bound(), self._target.names) if reduce else process.bound()
-        self._process = process
-        budget.aim(self._start.relative_error)
+        self._process, self._reduce = process, reduce
+        budget.aim(self._start.error)
         states, weights = self._start.survivors(process.variables)
         first = opening(process, Snapshot(states, weights), not self._start.earlier, self._target)
         self._first, self.scale = first, first_scale(process, states)
         self._readings = Readings(process, self._target, first, budget)
         self._given = self._warned = False
+        self._hopeful: dict[float, float] = {}  # at the end of each stretch, who may yet arrive
         self._ledger = Ledger(budget, "following the passage to its end")
         self._table, self._rest = self._new_table(1.0), _Rest(0.0, final=False)
 
@@ -168,28 +180,29 @@ class Varying(PassageLaw):
             while (table := self._table).arrived < table.expected / 10 and table.expected > _RAREST:
                 if table.total_error <= self._budget.aim() * table.arrived:
                     break
-                known = table, self._rest
+                known = table, self._rest, self._hopeful, self._cycles
                 self._table = self._new_table(table.arrived or table.expected * 1e-30)
                 self._rest = _Rest(0.0, final=False)
                 try:
                     self._followed(0)
                 except TooLargeError:  # the probability is still right to tol
-                    self._table, self._rest = known
+                    self._table, self._rest, self._hopeful, self._cycles = known
                     break
         return self._rest
 
     def _new_table(self, expected: float) -> Timetable:
-        return Timetable(
-            self._process, self._target, self._first, self.scale, self._ledger, expected
-        )
+        process = self._process
+        table = Timetable(process, self._target, self._first, self.scale, self._ledger, expected)
+        self._hopeful, self._cycles = {}, Cycles(process, table, self._budget)
+        return table
 
     def _followed(self, order: int) -> _Rest:
         """Extend the table until what is left cannot change this moment."""
         if order:
             _ = self._fate
-        table = self._table
+        table, self._looked = self._table, 0.0
         while not self._rest.final:
-            if table.now.time >= self.scale * 2.0**_DOUBLINGS:
+            if table.now.time >= self.scale * 2.0**DOUBLINGS:
                 what = f"moment {order}" if order else "the probability of arrival"
                 raise AccuracyError(
                     f"{what} is still changing at t = {table.now.time:.3g}"
@@ -198,7 +211,7 @@ class Varying(PassageLaw):
             if rest := self._left(order):
                 self._rest = rest
                 break
-            table.extend()
+            table.extend(self._cycles.stop)
         return self._rest
 
     def _left(self, order: int) -> _Rest | None:
@@ -208,33 +221,39 @@ class Varying(PassageLaw):
         if now.log_alive < _GONE:
             return _Rest(never)
         if now.time >= self._settling:
-            left = Table(process.variables, now.states, now.weights)
-            start = Start(process.variables, left, earlier=True)
+            survivors = Table(process.variables, now.states, now.weights)
+            start = Start(process.variables, survivors, earlier=True)
             law = passage_law(after(process, now.time), self._target, self._budget, start)
             return _Rest(never + (law.never and max(alive * law.never, 1e-308)), alive, law)
         if not now.time:
             return None
         states = now.states.astype(float)
         hopeful = ~out_of_reach(process, states, states, self._target)
-        never, alive = (
-            never + alive * now.weights[~hopeful].sum(),
-            alive * now.weights[hopeful].sum(),
-        )
+        never += alive * now.weights[~hopeful].sum()
+        alive *= now.weights[hopeful].sum()
+        self._hopeful[now.time] = alive
+        weights = now.weights[hopeful] / (now.weights[hopeful].sum() or 1.0)
+        left = Standing(now.states[hopeful], weights, alive, never)
+        if self._reduce and (repeated := self._cycles.rest(left)):
+            return _Rest(never + alive * repeated.never, alive, repeated)
         times, masses = table.times, table.masses
         size = float(masses @ (times / now.time) ** order)
-        endless, judged = math.isinf(self._settling), self._rest.never if order else never
-        if alive <= aim / 10 * size:
-            steady = lasting(process, now.states, now.weights, now.time) and not self._events_end
-            if steady or not alive:
-                return _Rest(judged, final=not alive)
-            if endless and not self._stalled(order, alive):
-                self._assume(f"the last {alive:.1g} go on arriving, though some rate fades")
-                return _Rest(judged, final=False)
-        if (
-            endless
-            and self._stalled(order, 0.0)
-            and not lull(process, now.states, now.weights, now.time)
-        ):
+        judged, few = self._rest.never if order else never, alive <= aim / 10 * size
+        if not alive:
+            return _Rest(judged)
+        endless = self._settling > PATIENCE * self.scale
+        stalled = endless and self._stalled(order, 0.0)
+        if not (few or stalled) or now.time < _AGAIN * self._looked:
+            return None
+        self._looked = now.time
+        ahead = Prospect(process, left.states, left.weights, now.time)
+        halfway = next((a for t, a in self._hopeful.items() if t >= now.time / 2), alive)
+        if few and ahead.lasting(halfway, alive):
+            return _Rest(judged, final=False)
+        if few and endless and ahead.gradual and not self._stalled(order, alive):
+            self._assume(f"the last {alive:.1g} go on arriving, though some rate fades")
+            return _Rest(judged, final=False)
+        if stalled and not ahead.lull:
             self._assume("next to none arrive later, since ever fewer did")
             return _Rest(judged if order else never + alive, final=False)
         return None
@@ -261,7 +280,3 @@ class Varying(PassageLaw):
     @cached_property
     def _settling(self) -> float:
         return settling_time(self._process, self.scale)
-
-    @property
-    def _events_end(self) -> bool:
-        return self._settling < math.inf and any(event.timed for event in self._process.events)

@@ -224,7 +224,7 @@ def _switches(
         box = {**{n: (v, v) for n, v in fixed.items()}, TIME: (low[:, None], high[:, None])}
         doubtful, widths = np.not_equal(*bounds(step, box)).any(axis=1), high - low
         if touches and len(low) > _ROW:
-            doubtful &= ~_apart(*step.args, box)[:, 0] | (levels(low) != levels(high))[:, 0]
+            doubtful &= ~_apart(step, box)[:, 0] | (levels(low) != levels(high))[:, 0]
         # Where two curves touch, doubtful stretches multiply, though nothing happens in them.
         if len(low) > _MOST / 50:
             idle = (widths < 1e-7 * (end - begin)) | _flat(step, fixed, low, high)
@@ -241,9 +241,9 @@ def _switches(
     return cuts[:-1][changed], cuts[1:][changed]
 
 
-def _apart(a: Expression, b: Expression, box: Box) -> Bools:
+def _apart(comparison: Expression, box: Box) -> Bools:
     """Where two sides differ throughout. Without a divisor, their like terms can cancel."""
-    a, b = (b, a) if b.op == "/" else (a, b)
+    a, b = sorted(comparison.args, key=lambda side: side.op != "/")
     top, bottom = a.args if a.op == "/" else (a, ONE)
     gap = collected(call("-", top, call("*", b, bottom)))
     return np.broadcast_to(certain(gap, box) & certain(bottom, box), np.shape(box[TIME][0]))

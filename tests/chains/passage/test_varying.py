@@ -77,10 +77,7 @@ def test_repeated_doses_arrive_in_steps():
     assert_allclose([law.mean(), law.var(), law.median()], [*stats.geom(chance).stats(), 2], 1e-9)
 
 
-def test_a_lull_between_pulses_is_not_taken_for_the_end():
-    law, each = hazard("3 * (t % 24 < 1)"), -math.expm1(-3)
-    mean = 1 / 3 + 23 * (1 - each) / each
-    assert_allclose([law.probability, law.mean()], [1, mean], rtol=1e-9, atol=0)
+def test_a_lull_at_the_start_is_not_taken_for_the_end():
     late = counter(0, "x * (t > 1) * (2 + sin(t))", until="x == 0")
     assert ms.first_passage(late, start={"x": [0.4, 0.6]}).probability == 1
 
@@ -89,6 +86,21 @@ def test_the_final_state_follows_a_rate_that_has_no_bearing_on_the_time():
     jumps = [({"on": -1}, "on"), ({"n": 1}, "5 * on * (t < 3)")]
     final = ms.first_passage(ms.Model(start={"on": 1, "n": 0}, jumps=jumps), "on == 0").final
     assert_allclose(final.mean("n"), -5 * math.expm1(-3), rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize(("rate", "period"), [(1, 1e6), (30, 1e4), (1e-3, 24)])
+def test_pulses_that_are_rare_or_weak(rate, period):
+    law, stay = hazard(f"{rate} * (t % {period} < 1)"), math.exp(-rate)
+    wholes, part = stats.geom(1 - stay, loc=-1), stats.truncexpon(rate, scale=1 / rate)
+    exact = [1, period * wholes.mean() + part.mean(), period * 5 + 0.5]
+    late = -math.expm1(-5.5 * rate)
+    found = [law.probability, law.mean(), law.ppf(late) if late < 1 else exact[2]]
+    assert_allclose(found, exact, rtol=1e-9, atol=0)
+
+
+def test_a_few_who_wait_very_long_decide_the_mean():
+    law = hazard("30 * (t < 1) + 0.5 * (t < 20) + 1e-9 * (t > 1e9)")
+    assert_allclose(law.mean(), 1 / 30.5 + 2e9 * math.exp(-40), rtol=1e-9, atol=0)
 
 
 @pytest.mark.parametrize("period", [36, 100])

@@ -83,6 +83,15 @@ def test_events_fire_as_in_exact_arithmetic_whatever_the_end(text, times):
     assert list(firings(times[-1] * (1 + 1e-13), text)) == found
 
 
+@pytest.mark.parametrize("text", ["1 - exp(-t) >= 1", "exp(-t) <= 0", "t**8 / (1 + t**8) >= 1"])
+def test_a_curve_does_not_reach_its_limit_by_rounding(text):
+    assert list(firings(1000, f"{text} or t > 900")) == [900]
+
+
+def test_a_curve_that_is_flat_at_the_start():
+    assert list(firings(0, "cos(t) >= 1")) == [0]
+
+
 def test_one_instant_has_one_time_which_is_no_later_than_any_of_its_names():
     found = firings(2.1, "t > 2.1", "t % 0.7 == 0 and t > 2", "t >= 3 * 0.7")
     assert {time: due.tolist() for time, due in found.items()} == {3 * 0.7: [0, 1, 2]}
