@@ -15,6 +15,7 @@ from itertools import pairwise
 import numpy as np
 
 from mesolve._chains.space.rows import lexicographic
+from mesolve._chains.transient.march import ADDING
 from mesolve._linalg.blas import one_blas_thread
 from mesolve._models.draws import LARGEST
 from mesolve._models.expression import COMPARISONS, TIME, Expression
@@ -136,7 +137,29 @@ class Projection(Table):
                 f"the error is {self.accuracy.error:.2g} ({self.accuracy.method}), which is more "
                 f"than tol={self.budget.tol:g}; raise tol"
             )
-        return Distribution(self, self.accuracy, self.ladder.process.definitions)
+        found = Distribution(self, self.accuracy, self.ladder.process.definitions)
+        found._deepen = self.deepened
+        return found
+
+    def deepened(self, loss: float) -> Distribution:
+        """With no more than this left out, as far as that is affordable."""
+        # Past the first depth, steps in time do not subtract.
+        law = self.at(DEPTHS[1] * (self.lacking > loss))
+        while law.missing > loss:
+            wanted = law.reached + math.log10(law.missing) - math.log10(loss)
+            if (depth := self.ladder.deepest(wanted, promised=True)) <= law.depth:
+                break
+            law = self.at(depth)
+        return law.result()
+
+    @property
+    def stray(self) -> float:
+        """The solver's error, unless it falls on the states in proportion to their weights."""
+        return 0.0 if ADDING.issuperset(self.accuracy.method.split(", ")[1:]) else self.noise
+
+    @property
+    def lacking(self) -> float:
+        return super().lacking + self.stray
 
     @cached_property
     def tail(self) -> Tail:
@@ -158,13 +181,15 @@ class Projection(Table):
         return value
 
     def mean(self, quantity: Expression) -> float:
+        total = survivors(self.joint()[1])
+        self.vouch()
         if quantity.op in _CONDITIONS and self.missing < self.budget.tol:
-            return self.probability(quantity) / survivors(self.joint()[1])
+            return self.probability(quantity) / total
         value, proven = self._settled(quantity, patient=True)
         self.proven &= proven
         return value
 
-    def quick_mean(self, quantity: Expression) -> float:
+    def _quick_mean(self, quantity: Expression) -> float:
         return self._settled(quantity, patient=False)[0]
 
     def _settled(self, quantity: Expression, patient: bool) -> tuple[float, bool]:

@@ -65,7 +65,9 @@ def occupation(polymer: Polymer, budget: Budget, order: int) -> tuple[Floats, Fl
         body = times[1, -1] / times[0, -1] if rates.has_body and times[0, -1] else 0.0
         beyond = rates.growth * times[0, -1] * time_left(polymer, top + 1 + body, top + 1)
         # Higher moments lean on the tail more.
-        if beyond <= NEGLIGIBLE * times[0].sum() * 0.1 ** (order * bool(rates.random)):
+        if beyond <= min(NEGLIGIBLE, budget.loss) * times[0].sum() * 0.1 ** (
+            order * bool(rates.random)
+        ):
             return times[: order + 1], flux[: order + 1]
         reach *= 1.5
 

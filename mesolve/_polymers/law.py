@@ -8,7 +8,7 @@ from itertools import zip_longest
 import numpy as np
 from scipy.special import factorial, stirling2
 
-from mesolve._models.expression import Expression, named
+from mesolve._models.expression import Expression
 from mesolve._models.polymer import VARIABLES
 from mesolve._results.law import Law, Table, evaluate_on, survivors
 from mesolve._support.arrays import Floats, Ints
@@ -46,7 +46,7 @@ class PolymerLaw(Law):
         # The general way says where a quantity is undefined.
         if not math.isfinite(mean):
             return super().mean(quantity)
-        self.vouch(named("cap"))  # which rests on the same moments
+        self.vouch()
         return mean
 
     def var(self, quantity: Expression) -> float:

@@ -1,14 +1,12 @@
 """A polymer's law in time: survival and moments from the cap chain, the joint law on demand."""
 
-import copy
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import binom
 
-from mesolve._models.expression import Expression
 from mesolve._models.polymer import VARIABLES, Polymer
 from mesolve._polymers import band, cap_chain
 from mesolve._polymers.band import Band
@@ -20,10 +18,11 @@ from mesolve._results.law import Law, Table
 from mesolve._results.result import Accuracy
 from mesolve._results.start import Start
 from mesolve._support.arrays import Floats, Ints
-from mesolve._support.budget import MOMENT, Budget
+from mesolve._support.budget import Budget
 from mesolve._support.progress import progress
 
 _FAINTEST = 1e-250  # a survival below this is taken for none
+_SPARE = 100  # times less than max_work, for the joint law when it is solved again
 _DEEPEST = 32  # evolutions that wait on each other, which must not outgrow the stack
 
 _JOINT = Stepper(
@@ -53,6 +52,8 @@ def solve_transient(
     if history.rates.shrinkage < math.inf:
         # The end of shrinking depends on the length, so nothing closes on the cap.
         method = "banded uniformization"
+        if budget.loss < 1:  # a far tail was not promised
+            history.budget = replace(budget, max_work=budget.max_work / _SPARE)
         start = Band.of(*history.table(), budget)
         for state, mass in zip(history.follow(_JOINT, start), history.survival, strict=True):
             states, values = state.table()
@@ -62,7 +63,6 @@ def solve_transient(
         history.moments(0)
         laws = [EvolvedLaw(history, index) for index in range(len(times))]
     for law in laws:
-        law.carried = (history.lacking + initial.law.carried) / max(law.mass, _FAINTEST)
         law.mass *= initial.mass
         law.budget, law.missing = budget, history.aim
     accuracy = Accuracy(method, initial.error + history.aim, initial.certified)
@@ -75,7 +75,6 @@ class History:
     def __init__(self, polymer: Polymer, initial: Start, times: Floats, budget: Budget):
         self.times, self.budget, self.aim = times, budget, budget.aim(initial.error)
         self.rates, law = Rates.of(polymer), initial.law
-        self.lacking = initial.relative_error
         # Another polymer's distribution gives its moments without listing its states.
         self.depth: int = 1 + (law.depth if isinstance(law, EvolvedLaw) else 0)
         if not isinstance(law, PolymerLaw) or self.depth > _DEEPEST:
@@ -99,26 +98,6 @@ class History:
         states, weights = self._start.joint()
         alive = (states[:, 1 if self.rates.shrinkage == math.inf else 0] > 0) & (weights > 0)
         return states[alive], weights[alive]
-
-    def deeper(self, aim: float) -> "History":
-        """The same with this aim, from a start that lacks as little beside the last survivors."""
-        new = copy.copy(self)
-        new.aim, new._moments, new._joints = max(aim, _FAINTEST), [], {}
-        if isinstance(start := self._start, EvolvedLaw):
-            earlier = start.history.deeper(aim * self.survival[-1])
-            earlier.moments(0)
-            new._start = EvolvedLaw(earlier, start.index)
-        return new
-
-    @cached_property
-    def deep(self) -> "History":
-        return self.deeper(self.aim)
-
-    @property
-    def fixed(self) -> float:
-        """What the start lacks, and no deeper solve can give it."""
-        start = self._start
-        return start.fixed if isinstance(start, EvolvedLaw) else self.lacking + start.carried
 
     def _first_moments(self, order: int) -> Floats:
         if isinstance(self._start, PolymerLaw):
@@ -174,18 +153,10 @@ class EvolvedLaw(PolymerLaw):
         self.history, self.index, self.least_body = history, index, history.least_body
         self.depth: int = history.depth
         self.mass = self._survival = float(history.survival[index])
-        self.fixed: float = history.fixed / max(self._survival, _FAINTEST)
 
     def moments(self, order: int) -> Floats:
-        """If few survive, they come from the far tail of the start, which is then solved again."""
-        history = self.history
-        if self.carried - self.fixed > MOMENT / 10 * self.budget.tol and self._survival > _FAINTEST:
-            history = history.deep
-        moments = history.moments(order)[self.index]
-        return _over_survivors(moments, float(history.survival[self.index]))
-
-    def vouch(self, quantity: Expression, carried: float | None = None) -> None:
-        super().vouch(quantity, self.fixed if quantity.names <= {"cap"} else None)
+        moments = self.history.moments(order)[self.index]
+        return _over_survivors(moments, float(self.history.survival[self.index]))
 
     def joint(self) -> tuple[Ints, Floats]:
         states, values = self.history.joint(self.index)

@@ -1,6 +1,9 @@
 """A first passage, and the further questions that its result can be asked."""
 
-from dataclasses import dataclass, replace
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,15 +15,17 @@ from mesolve._polymers import fields
 from mesolve._questions.methods import structured
 from mesolve._questions.slopes import differences, differentiable, sensitivity_of
 from mesolve._results.distribution import Distribution
-from mesolve._results.law import Table
-from mesolve._results.passage import PassageLaw, PassageTime
+from mesolve._results.law import Table, start_suffices
+from mesolve._results.passage import Curve, PassageLaw, PassageTime
 from mesolve._results.result import Accuracy
 from mesolve._results.sensitivity import Sensitivity, Slope, Slopes
 from mesolve._results.start import Start
-from mesolve._support.budget import Budget
+from mesolve._support.arrays import Floats
+from mesolve._support.budget import MOMENT, Budget
 from mesolve._support.errors import AccuracyError, TooLargeError
 
 _TRIAL = 2e8  # bytes
+_FAINTEST = math.log(1e-245)  # below which a curve promises no digits, unless as a logarithm
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +38,44 @@ class Passages:
     method: str
     budget: Budget
     whole: PassageLaw | None = None
+    _laws: dict[Start | None, PassageLaw] = field(default_factory=dict, init=False)
 
     def answer(self) -> PassageTime:
         if polymer := self._shortcut:
             from mesolve._polymers.lifetime import lifetime_law
 
             return PassageTime(lifetime_law(polymer, self.budget), self)
-        return PassageTime(self._general(self._simplest._process), self)
+        return PassageTime(self._law_from(self._start_for(1.0)), self)
+
+    def log_curve(
+        self, law: PassageLaw, curve: Curve, times: Floats, relative: bool, floor: float | None
+    ) -> Floats:
+        """A far tail of the passage may all come from a tail that the start left out."""
+
+        def read(law: PassageLaw) -> Floats:
+            if floor is None:
+                return law.log_curve(curve, times, relative)
+            return law.log_curve_above(curve, times, floor)
+
+        def share(logs: Floats) -> float:
+            """Of all runs, the least that one of these values is about."""
+            least = math.exp(max(logs.min(initial=0), floor or -math.inf))
+            unit = self.whole.probability if self.whole else 1.0
+            return max(least * unit * (law.scale if curve == "pdf" else 1.0), 1e-300)
+
+        values = read(law)
+        if (start := self.start) and start.lacking:
+            # In few, large steps, since the next question may go a little further out.
+            rounded = 1e-10 ** math.ceil(
+                math.log(least := share(values[(times > 0) | (values > -math.inf)]), 1e-10)
+            )
+            if start.lacking > (allowed := MOMENT * self.budget.tol) * least:
+                with suppress(TooLargeError, AccuracyError):
+                    deeper = start.enough_for(rounded, allowed)
+                    values, start = read(self._law_from(deeper)), deeper
+            promised = values[values > (-math.inf if relative else _FAINTEST)]
+            start_suffices(f"this {curve}", start.lacking / share(promised), allowed)
+        return values
 
     def final(self, law: PassageLaw) -> Distribution:
         from mesolve._chains.passage.endings import Arrivals
@@ -54,39 +90,46 @@ class Passages:
                 return Distribution(found._law, found._accuracy, self.model._process.definitions)
             nothing = Table(process.variables, np.zeros((1, 2), np.int64), np.ones(1))
             return Distribution(nothing, Accuracy("the one end", 0.0, True), process.definitions)
+        if (start := self._start_for(law.probability)) is not self.start:
+            law = replace(self, whole=None)._law_from(start)
         if isinstance(law, Varying):
             return law.arrivals(process).rung(0)[0].result()
-        ladder = Arrivals(process, self.target, self.start, law.probability, self.budget)
-        return ladder.rung(0)[0].result()
+        return (
+            Arrivals(process, self.target, start, law.probability, self.budget).rung(0)[0].result()
+        )
 
     def given_arrival(self, law: PassageLaw) -> PassageTime:
         if self.whole or (self._shortcut and not law.never):
             return PassageTime(law, self)
-        general = self._general(self._simplest._process) if self._shortcut else law
-        return PassageTime(general.given_arrival(), replace(self, whole=law))
+        given, start = replace(self, whole=law), self._start_for(law.probability)
+        same = start is self.start and not self._shortcut
+        return PassageTime(law.given_arrival() if same else given._law_from(start), given)
 
     def sensitivity(self, law: PassageLaw) -> Sensitivity:
+        if self.model._process.varies or (self._shortcut and not self.whole):
+            solve = partial(differences, self._mean, self.model, self.budget)
+        else:
+            solve = partial(self._adjoint, law)
+        return sensitivity_of(self.model, solve, self.budget, self.target)
+
+    def _adjoint(self, law: PassageLaw, names: list[str]) -> Slopes:
         from mesolve._chains.response.passage import passage_slopes
 
-        def solve(names: list[str]) -> Slopes:
-            model, parameters = self.model, self.model._process.parameters
-            if model._process.varies or (self._shortcut and not self.whole):
-                return differences(self._mean, model, self.budget, names)
-            # A new jump may give hope to runs that fail, of which no solve has kept account.
-            process, own = differentiable(model), law
-            apart = [name for name in names if self.whole and idle(process, name)]
-            if isinstance(model, Polymer):
-                lost = self.target.names == {"cap"} and self.target.evaluate({"cap": 0})
-                process = differentiable(self._simplest) if lost or self.whole else process
-                own = self._general(replace(process, parameters=parameters))
-                own = own.given_arrival() if self.whole else own
-            slopes = passage_slopes(
-                own, [n for n in names if n not in apart], parameters, self.budget.tol
-            )
-            others = {name: self._from_zero(name) for name in apart}
-            return slopes._replace(found={**slopes.found, **others})
+        # A new jump may give hope to runs that fail, of which no solve has kept account.
+        process = differentiable(self.model)
+        apart = [name for name in names if self.whole and idle(process, name)]
+        law = self._with_idle_jumps() if isinstance(self.model, Polymer) else law
+        rest = [name for name in names if name not in apart]
+        slopes = passage_slopes(law, rest, process.parameters, self.budget.tol)
+        others = {name: self._from_zero(name) for name in apart}
+        return slopes._replace(found={**slopes.found, **others})
 
-        return sensitivity_of(self.model, solve, self.budget, self.target)
+    def _with_idle_jumps(self) -> PassageLaw:
+        """A polymer's passage, on a process that also has the jumps whose rates are 0."""
+        lost = self.target.names == {"cap"} and self.target.evaluate({"cap": 0})
+        process = differentiable(self._simplest if lost or self.whole else self.model)
+        process = replace(process, parameters=self.model._process.parameters)
+        return self._general(process, self._start_for_mean)
 
     def _from_zero(self, name: str) -> Slope | str:
         """If the new jump brings back runs that had escaped, the work has no end."""
@@ -97,16 +140,34 @@ class Passages:
             return "starts a jump that may change the answer abruptly, so try another value"
 
     def _mean(self, model: BaseModel, budget: Budget) -> float:
-        start = self.start and self.start.as_exact()
+        start = self._start_for_mean
+        start = start and start.as_exact()
         found = Passages(model, self.target, start, self.method, budget).answer()
         return (found.given_arrival() if self.whole else found).mean()
 
-    def _general(self, process: Process) -> PassageLaw:
+    def _start_for(self, share: float) -> Start | None:
+        """For an answer about this share of the runs."""
+        if not self.start:
+            return None
+        start = self.start.enough_for(share, self.budget.tol / 2)
+        start_suffices("this passage", max(start.lacking, start.error) / share, self.budget.tol)
+        return start
+
+    @property
+    def _start_for_mean(self) -> Start | None:
+        return self._start_for(self.whole.probability if self.whole else 1.0)
+
+    def _law_from(self, start: Start | None) -> PassageLaw:
+        if start not in self._laws:
+            self._laws[start] = self._general(self._simplest._process, start)
+        return self._laws[start]
+
+    def _general(self, process: Process, start: Start | None) -> PassageLaw:
         from mesolve._chains.passage.law import passage_law
         from mesolve._chains.passage.varying import Varying
 
-        solver = Varying if process.varies else passage_law
-        return solver(process, self.target, self.budget, self.start)
+        law = (Varying if process.varies else passage_law)(process, self.target, self.budget, start)
+        return law.given_arrival() if self.whole else law
 
     @property
     def _simplest(self) -> BaseModel:

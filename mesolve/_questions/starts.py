@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,11 +34,14 @@ def start_of(model: BaseModel, given: object, budget: Budget) -> Start:
         for name in given or {}:
             known("variable", name, variables, "start")
         own = dict(zip(variables, process.start, strict=True))
-        start = _independent({**own, **(given or {})}, budget)
+        own = {**own, **(given or {})}
+        law = _independent(own, budget)
+        deepen = partial(_deepened, own, budget, len(law.states)) if law.error else None
+        start = Start(variables, law._law, law._accuracy, deepen=deepen)
     elif isinstance(given, Distribution):
         if set(given.variables) != set(variables):
             raise ModelError(f"start has the variables {given.variables}, the model {variables}")
-        start = Start(variables, given._law, given._accuracy, earlier=True)
+        start = Start(variables, given._law, given._accuracy, True, given._deepen)
     else:
         hint = "; pick one time of it, as in start=evolution[-1]" * isinstance(given, Evolution)
         raise ModelError(
@@ -53,10 +58,10 @@ def start_of(model: BaseModel, given: object, budget: Budget) -> Start:
     return start
 
 
-def _independent(given: Mapping[str, Any], budget: Budget) -> Start:
+def _independent(given: Mapping[str, Any], budget: Budget) -> Distribution:
     cut = budget.aim() / 100 / len(given)
     marginals = [_marginal(name, value, cut, budget) for name, value in given.items()]
-    if any(lost for *_, lost in marginals) and _count(marginals) < _FEW:
+    if cut > _DEEP and any(lost for *_, lost in marginals) and _count(marginals) < _FEW:
         deeper = [_marginal(name, value, _DEEP, Budget()) for name, value in given.items()]
         marginals = deeper if _count(deeper) < _FEW else marginals
     budget.check_memory(24.0 * (len(given) + 1) * _count(marginals), "the start")
@@ -66,7 +71,14 @@ def _independent(given: Mapping[str, Any], budget: Budget) -> Start:
         weights = np.outer(weights, chances).ravel()
     error = 2 * sum(lost for *_, lost in marginals)
     law = Table(tuple(given), states, weights / weights.sum())
-    return Start(tuple(given), law, Accuracy("start", error, True))
+    law.missing = error
+    return Distribution(law, Accuracy("start", error, True), {})
+
+
+def _deepened(given: Mapping[str, Any], budget: Budget, size: int, loss: float) -> Distribution:
+    """A tail that falls only as a power would have no end, so the states may grow only so much."""
+    room = min(budget.max_memory, 3000.0 * max(size, _FEW))
+    return _independent(given, replace(budget, max_memory=room, loss=loss))
 
 
 def _count(marginals: list[Marginal]) -> int:

@@ -1,5 +1,7 @@
 """Distributions of the state, each of which keeps what its sensitivity needs."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -16,10 +18,13 @@ from mesolve._results.law import Law
 from mesolve._results.sensitivity import Sensitivity, Slopes
 from mesolve._results.start import Start
 from mesolve._support.arrays import Floats
-from mesolve._support.budget import Budget
+from mesolve._support.budget import MOMENT, Budget
+from mesolve._support.errors import AccuracyError, TooLargeError
 
 if TYPE_CHECKING:
     from mesolve._chains.response.forward import Forward
+
+_STAGES = 32  # of a protocol that are solved again, each from the last, within the stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,23 +40,62 @@ class States:
         if polymer := structured(self.model, self.method, fields.STEADY):
             from mesolve._polymers.steady import solve_steady as shortcut
 
-            return self._responsive(shortcut(polymer, self.budget), None, True)
+            found = shortcut(polymer, self.budget)
+            found._deepen = self._deeper_steady
+            return self._responsive(found, None, True)
         from mesolve._chains.stationary.steady import solve_steady
 
         return self._responsive(solve_steady(self.model._process, self.budget), None, False)
 
     def evolved(self, times: Floats) -> list[Distribution]:
-        """At sorted, distinct times."""
+        """At sorted, distinct times.
+
+        Few survivors may all come from a tail that the start left out. It is then solved again.
+        """
         assert self.start
+        start, stage, allowed = self.start, self.start.law.stage + 1, MOMENT / 10 * self.budget.tol
+        found = self._evolved(start, times)
+        shares = np.array([_survival(one, start) for one in found])
+        # In tiers, so that no time pays for a much deeper start than it needs.
+        pending = start.lacking > allowed * shares
+        with suppress(TooLargeError, AccuracyError):
+            while pending.any():
+                tier = np.flatnonzero(pending & (shares >= shares[pending].max() ** 2 * allowed))
+                if (deeper := start.enough_for(shares[tier].min(), allowed)) is start:
+                    break
+                again = self._evolved(deeper, times[tier], self.budget.aim(start.error))
+                for i, one in zip(tier, again, strict=True):
+                    found[i], shares[i], pending[i] = one, _survival(one, deeper), False
+        for one, time, share in zip(found, times, shares, strict=True):
+            one._law.stage = stage
+            one._deepen = partial(self._deeper, time, share) if stage <= _STAGES else None
+        return found
+
+    def _evolved(self, start: Start, times: Floats, loss: float = 1.0) -> list[Distribution]:
+        lacking, own = start.lacking, replace(self, start=start)
         if polymer := structured(self.model, self.method, fields.TRANSIENT):
             from mesolve._polymers.transient import solve_transient as shortcut
 
-            found = shortcut(polymer, self.start, times, self.budget)
+            found = shortcut(polymer, start, times, replace(self.budget, loss=loss))
         else:
+            from mesolve._chains.projection import Projection
             from mesolve._chains.transient.runs import solve_transient
 
-            found = solve_transient(self.model._process, self.start, times, self.budget)
-        return [self._responsive(d, t, bool(polymer)) for d, t in zip(found, times, strict=True)]
+            found = solve_transient(self.model._process, start, times, self.budget)
+            if loss < 1:
+                found = [one._deepen(loss) for one in found if one._deepen]
+            if isinstance(start.law, Projection):  # its tail is allowed for in each moment
+                lacking = start.law.carried + start.law.stray
+        for one in found:
+            one._law.carried = lacking / _survival(one, start)
+        return [own._responsive(d, t, bool(polymer)) for d, t in zip(found, times, strict=True)]
+
+    def _deeper(self, time: float, survival: float, loss: float) -> Distribution:
+        assert self.start
+        return self._evolved(self.start.enough_for(survival, loss), np.array([time]), loss)[0]
+
+    def _deeper_steady(self, loss: float) -> Distribution:
+        return replace(self, budget=replace(self.budget, loss=loss)).steady()
 
     def _responsive(self, found: Distribution, time: float | None, shortcut: bool) -> Distribution:
         found._respond = partial(self._sensitivity, None if shortcut else found._law, time)
@@ -86,3 +130,10 @@ class States:
         from mesolve._chains.response.forward import Forward
 
         return Forward(differentiable(self.model))
+
+
+def _survival(found: Distribution, start: Start) -> float:
+    """Of those who were alive at the start. None may be too few to be seen, so it is never 0."""
+    if snapshot := getattr(found._law, "snapshot", None):  # whose logarithm outlives the mass
+        return max(math.exp(snapshot.log_alive), 1e-300)
+    return max(found.mass / (start.mass or 1.0), 1e-300)

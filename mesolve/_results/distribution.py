@@ -47,6 +47,8 @@ class Distribution(Result):
         self._law, self._accuracy, self._parameters = law, accuracy, parameters
         self.decay_rate = decay_rate
         self._respond: Callable[[str], Sensitivity] | None = None  # the question sets it
+        # The same, solved again to leave out no more than this share of the survivors.
+        self._deepen: Callable[[float], Distribution] | None = None
 
     @property
     def variables(self) -> tuple[str, ...]:

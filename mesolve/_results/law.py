@@ -24,6 +24,7 @@ class Law(ABC):
     mass: float = 1.0
     missing: float = 0.0  # the weight that truncation may have left out
     carried: float = 0.0  # and that which its start had left out, if that could all be alive
+    stage: int = 0  # how many evolutions, each the start of the next, led to it
     budget: Budget = Budget()
     proven: bool = True  # until it gives a moment whose error is an estimate
 
@@ -60,23 +61,26 @@ class Law(ABC):
     def mean(self, quantity: Expression) -> float:
         values, weights = self.values(quantity)
         self._require_resolved(np.abs(values), weights)
-        self.vouch(quantity)
-        return float(values @ weights / survivors(weights))
+        mean = float(values @ weights / survivors(weights))
+        self.vouch()
+        return mean
 
-    def vouch(self, quantity: Expression, carried: float | None = None) -> None:
+    @property
+    def lacking(self) -> float:
+        """Its error beside the survivors, but for any part that is in proportion to each weight."""
+        return self.missing + self.carried
+
+    def vouch(self) -> None:
         """Say so if the survivors are so few that what the start lacked may change a mean."""
-        carried = self.carried if carried is None else carried
-        self.proven &= carried <= MOMENT * self.budget.tol
-        if carried > math.sqrt(self.budget.tol):
-            warn_unproven(
-                "this mean is an estimate. The survivors are so few that what the start left out "
-                "could change it; compute the start with a smaller tol"
-            )
+        self.proven &= start_suffices("this mean", self.carried, MOMENT * self.budget.tol)
 
     def quick_mean(self, quantity: Expression) -> float:
-        """For a summary: the mean, or an error if that would take long."""
-        if self.carried > math.sqrt(self.budget.tol):
+        """For a summary: the mean, or an error if that would take long, or come with a warning."""
+        if self.carried > MOMENT * self.budget.tol:
             raise AccuracyError("this mean needs a closer look")
+        return self._quick_mean(quantity)
+
+    def _quick_mean(self, quantity: Expression) -> float:
         return self.mean(quantity)
 
     def var(self, quantity: Expression) -> float:
@@ -108,6 +112,17 @@ class Table(Law):
 
     def joint(self) -> tuple[Ints, Floats]:
         return self._states, self._weights
+
+
+def start_suffices(what: str, lacking: float, allowed: float) -> bool:
+    """Warn if the start is ``lacking`` too large a share of the runs that an answer is about."""
+    if lacking > allowed:
+        amount = f"a share of {lacking:.1g}" if lacking < 1 else "nearly all"
+        warn_unproven(
+            f"{what} is an estimate. It is about so few runs that what the start left out could "
+            f"be {amount} of them; compute the start with a smaller tol or a larger max_work"
+        )
+    return bool(lacking <= allowed)
 
 
 def evaluate_on(

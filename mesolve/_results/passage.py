@@ -13,7 +13,7 @@ from mesolve._results import plots
 from mesolve._results.result import Accuracy, Result
 from mesolve._support.arrays import Floats
 from mesolve._support.checks import float_array, known, whole
-from mesolve._support.errors import AccuracyError, MesolveError, ModelError
+from mesolve._support.errors import AccuracyError, MesolveError, ModelError, warn_unproven
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,9 +63,21 @@ class PassageLaw(ABC):
         return self.moment(2) - self.moment(1) ** 2
 
 
+def report_unresolved(curve: Curve, times: Floats, relative: bool) -> None:
+    """For the times at which a curve has absolute accuracy only."""
+    for time in times[:1]:
+        what = f"at t = {time:g} is too far out in the tail to have relative accuracy"
+        if relative:
+            raise AccuracyError(f"log{curve} {what}; {curve} itself can be had")
+        warn_unproven(f"{curve} {what}; it is right to tol")
+
+
 class Inquiry(Protocol):
     """The further questions about a passage, each of which takes another solve."""
 
+    def log_curve(
+        self, law: PassageLaw, curve: Curve, times: Floats, relative: bool, floor: float | None
+    ) -> Floats: ...
     def final(self, law: PassageLaw) -> "Distribution": ...
     def given_arrival(self, law: PassageLaw) -> "PassageTime": ...
     def sensitivity(self, law: PassageLaw) -> "Sensitivity": ...
@@ -267,10 +279,8 @@ class PassageTime(Result):
         inside = (times >= 0) & np.isfinite(times)
         if inside.any():
             distinct, place = np.unique(times[inside], return_inverse=True)
-            if floor is None:
-                result[inside] = self._law.log_curve(curve, distinct, relative)[place]
-            else:
-                result[inside] = self._law.log_curve_above(curve, distinct, floor)[place]
+            values = self._inquiry.log_curve(self._law, curve, distinct, relative, floor)
+            result[inside] = values[place]
         return (result if curve == "pdf" else np.minimum(result, 0.0))[()]
 
     def __repr__(self) -> str:

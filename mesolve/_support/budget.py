@@ -17,6 +17,7 @@ class Budget:
     tol: float = TOL
     max_memory: float = MAX_MEMORY
     max_work: float = MAX_WORK
+    loss: float = 1.0  # the most that may be left out, where a later question needs a far tail
 
     def __post_init__(self) -> None:
         if positive("tol", self.tol) >= 1:
@@ -35,7 +36,7 @@ class Budget:
                 f"the start already has error {spent:.2g}, which leaves nothing of "
                 f"tol={self.tol:g}; compute it with a smaller tol, or raise this one"
             )
-        return (self.tol - spent) / 10
+        return min((self.tol - spent) / 10, self.loss)
 
     def tighter(self) -> "Budget":
         """With a hundredth of the tolerance, as far as that is well above rounding."""

@@ -124,13 +124,13 @@ def test_a_long_chain_of_restarts():
     assert distance(copy.marginal("length"), whole.marginal("length")) <= law.error
 
 
-def test_the_last_survivors_of_a_washout_come_from_the_far_tail_of_the_start():
-    polymer = ms.Polymer(growth=3, unbinding=0.5, hydrolysis=1)
-    fast, general = (
-        ms.evolve(polymer.replace(growth=0), [1, 60], ms.evolve(polymer, 3, method=m)[0], method=m)
-        for m in ("auto", "sparse")
-    )
-    for name in ("length", "cap"):
-        assert_allclose(fast.mean(name), general.mean(name), rtol=1e-9, atol=0)
-    with pytest.warns(UserWarning, match="what the start left out"):
-        fast[1].mean("sqrt(length)")
+@pytest.mark.parametrize("first", ["auto", "sparse"])
+@pytest.mark.parametrize("second", ["auto", "sparse"])
+def test_the_last_survivors_of_a_washout_come_from_the_far_tail_of_the_start(first, second):
+    # The length is 1 + Poisson(9), and the washout takes a Poisson number from the cap.
+    grown = ms.evolve(ms.Polymer(growth=3, nucleus=1), 3, method=first)[0]
+    washed = ms.evolve(ms.Polymer(growth=0, hydrolysis=2), [1, 60], grown, method=second)[1]
+    lengths = np.arange(1, 200)
+    alive = stats.poisson(9).pmf(lengths - 1) * stats.poisson(120).cdf(lengths - 1)
+    exact = alive.sum(), alive @ lengths / alive.sum()
+    assert_allclose([washed.mass, washed.mean("length")], exact, rtol=1e-9, atol=0)

@@ -42,7 +42,7 @@ def depart(process: Process, target: Expression, budget: Budget, start: Start | 
     if start:
         states, weights = start.survivors(process.variables)
         accuracy = replace(accuracy, error=start.relative_error, certified=start.certified)
-        budget.aim(accuracy.error)
+        budget.aim(start.error)
     if process.events and not (start and start.earlier):
         states, weights = merged(
             after_events(process, states, starting=True, target=target), weights

@@ -15,12 +15,12 @@ from mesolve._chains.space.truncation import SMALL
 from mesolve._chains.wells import FIRST_LOOK
 from mesolve._models.expression import Expression
 from mesolve._models.process import Process
-from mesolve._results.passage import Curve, PassageLaw
+from mesolve._results.passage import Curve, PassageLaw, report_unresolved
 from mesolve._results.result import Accuracy
 from mesolve._results.start import Start
 from mesolve._support.arrays import Bools, Floats
 from mesolve._support.budget import Budget
-from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
+from mesolve._support.errors import AccuracyError, TooLargeError
 
 _UNDERFLOW = -570.0  # the log of a value below which floats cannot keep all its terms
 _SPARE = 10 * SMALL  # states that may be held for relative accuracy, where absolute is promised
@@ -97,11 +97,7 @@ class Passage(PassageLaw):
         # Values beyond the range of floats are slow, so they wait for a truncation that may do.
         if relative and (deep := (values < _UNDERFLOW) & (times > 0)).any():
             values[deep], resolved[deep] = self._curve(curve, times[deep], -math.inf)
-        for time in times[~resolved][:1]:
-            what = f"at t = {time:g} is too far out in the tail to have relative accuracy"
-            if relative:
-                raise AccuracyError(f"log{curve} {what}; {curve} itself can be had")
-            warn_unproven(f"{curve} {what}; it is right to tol")
+        report_unresolved(curve, times[~resolved], relative)
         return values
 
     def log_curve_above(self, curve: Curve, times: Floats, floor: float) -> Floats:

@@ -15,10 +15,10 @@ from mesolve._linalg.blas import one_blas_thread
 from mesolve._linalg.expm.ledger import Ledger
 from mesolve._models.expression import Expression
 from mesolve._models.process import Process
-from mesolve._results.passage import Curve
+from mesolve._results.passage import Curve, report_unresolved
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import MOMENT, Budget
-from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
+from mesolve._support.errors import AccuracyError, TooLargeError
 
 _DEEPEST = -650.0  # the log of the least loss that a run can aim at
 
@@ -47,11 +47,7 @@ class Readings:
                 level = max(level + max(aim - losses[short].max(), 2 * level) - 2, _DEEPEST)
                 values[short], losses[short], noises[short] = self._run(curve, times[short], level)
         unsure = np.logaddexp(losses, noises) > math.log(MOMENT * self._budget.tol)
-        for time in times[unsure & ((values > _DEEPEST + 50) | relative)][:1]:
-            what = f"at t = {time:g} is too far out in the tail to have relative accuracy"
-            if relative:
-                raise AccuracyError(f"log{curve} {what}; {curve} itself can be had")
-            warn_unproven(f"{curve} {what}; it is right to tol")
+        report_unresolved(curve, times[unsure & ((values > _DEEPEST + 50) | relative)], relative)
         return values - math.log(self._unit)
 
     def _run(self, curve: Curve, times: Floats, level: float) -> tuple[Floats, Floats, Floats]:
