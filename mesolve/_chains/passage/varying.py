@@ -82,6 +82,7 @@ class Varying(PassageLaw):
         self._readings = Readings(process, self._target, first, budget)
         self._given = self._warned = False
         self._hopeful: dict[float, float] = {}  # at the end of each stretch, who may yet arrive
+        self._cycles: Cycles
         self._ledger = Ledger(budget, "following the passage to its end")
         self._table, self._rest = self._new_table(1.0), _Rest(0.0, final=False)
 
