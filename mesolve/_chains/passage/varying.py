@@ -43,6 +43,7 @@ from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
 
 _GONE = -690.0  # the log of a share of survivors that floats cannot tell from none
 _RAREST = 1e-70  # a probability of arrival, below which no finer table is made
+_TEDIOUS = 100  # stretches, which are too many to spend on waiting for the rates to settle
 _AGAIN = 1.2  # times the time at which the rates ahead were last looked at in vain
 
 
@@ -243,13 +244,15 @@ class Varying(PassageLaw):
         if not alive:
             return _Rest(judged)
         endless = self._settling > PATIENCE * self.scale
-        stalled = endless and self._stalled(order, 0.0)
+        lately = [a for t, a in self._hopeful.items() if t >= now.time / 2]
+        # Fading pulses settle only in underflow, and each one until then takes its stretches.
+        tedious = len(lately) * math.log2(self._settling / now.time) > _TEDIOUS
+        stalled = (endless or tedious) and self._stalled(order, 0.0)
         if not (few or stalled) or now.time < _AGAIN * self._looked:
             return None
         self._looked = now.time
         ahead = Prospect(process, left.states, left.weights, now.time)
-        halfway = next((a for t, a in self._hopeful.items() if t >= now.time / 2), alive)
-        if few and ahead.lasting(halfway, alive):
+        if few and ahead.lasting(lately[0], alive):
             return _Rest(judged, final=False)
         if few and endless and ahead.gradual and not self._stalled(order, alive):
             self._assume(f"the last {alive:.1g} go on arriving, though some rate fades")
