@@ -6,10 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mesolve as ms
 from mesolve._chains.space import states
+from mesolve._chains.space.chain import Chain
 from mesolve._chains.space.store import EDGES
 from mesolve._models.program import sections
 from mesolve._support.budget import Budget
-from tests.chains.helpers import counter
+from tests.chains.helpers import counter, gene
 
 
 def test_other_parameters_neither_compile_nor_search_again():
@@ -39,3 +40,14 @@ def test_a_refusal_names_its_limit(limit):
     with pytest.raises(ms.TooLargeError) as refusal:
         ms.evolve(counter(1e7, "x"), [1], **{limit: 1e6})
     assert pickle.loads(pickle.dumps(refusal.value)).limit == limit
+
+
+def test_jumps_that_were_forgotten_are_found_again():
+    space = states.StateSpace(gene()._process, Budget())
+    ids = space.spread(states.NONE, space.add(np.array([[0, 0]])), 500)
+    before = Chain.of(space, ids)
+    space.forget_jumps()
+    assert space.store.counters[EDGES] == 0
+    after = Chain.of(space, ids)
+    assert_array_equal(after.rates.toarray(), before.rates.toarray())
+    assert_array_equal(after.leak, before.leak)
