@@ -4,7 +4,7 @@ import re
 
 from mesolve._files.cells import MARKS, folded, is_number, number
 from mesolve._files.columns import Table
-from mesolve._files.layout import holds, names_and_body, timed_heading
+from mesolve._files.layout import holds, names_and_body
 from mesolve._files.rows import Row, text_rows
 from mesolve._files.text import FilePath, decode, read_bytes
 from mesolve._files.workbook import workbook_rows
@@ -43,20 +43,21 @@ def read_table(
     else:
         text = decode(raw, path, encoding)
         rows, separator = text_rows(text, source, decimal)
-    if timed and header is None:
-        header = timed_heading(rows)
-    names, body = names_and_body(source, rows, name, header)
-    if separator == "," and not decimal and _has_decimal_commas(source, names, body):
-        rows, separator = text_rows(text, source, decimal := ",")
-        names, body = names_and_body(source, rows, name, header)
-    if not names and len(body) == 1 and all(map(is_number, body[0].cells)):
-        body = [Row(body[0].line, [cell]) for cell in body[0].cells]  # a row vector
-    width = max(len(row.cells) for row in body)
-    if len(names) == width - 1 and any(names[:1]) and len(body) > 2 and counts_rows(body, 0):
-        names = ["", *names]  # R gives its row names no heading
-    padded = names + [""] * (width - len(names))
-    table = Table(source, padded, body, decimal, "," if separator == ";" else ".")
-    _check_rows(table, len(names) or width, separator)
+    names, body = names_and_body(source, rows, name, header, timed)
+    table, misfit = _table(source, names, body, separator, decimal)
+    # A line such as 12,5 has two readings, unless a comma also parts the names.
+    if separator == "," and not decimal and len(names) < 2 and (row := _decimal_comma(body)):
+        if not misfit or (row is body[0] and counts_rows(body, 0)):  # R's row names
+            raise table.error(
+                row,
+                f"the comma in {','.join(row.cells)!r} may be a decimal mark, or part two columns; "
+                "give decimal as ',' or '.'",
+            )
+        rows, separator = text_rows(text, source, ",")
+        names, body = names_and_body(source, rows, name, header, timed)
+        table, misfit = _table(source, names, body, separator, decimal)
+    if misfit:
+        raise misfit
     return table
 
 
@@ -78,34 +79,34 @@ def _sheet(sheets: dict[str, list[Row]], sheet: str | None, name: str | None, so
     return titles[0]
 
 
-def _has_decimal_commas(source: str, names: list[str], body: list[Row]) -> bool:
-    """Whether lines such as 12,5 are one column and not two."""
-    parted = [row for row in body if len(row.cells) > 1]
-    if len(names) > 1 or not parted:
-        return False
-    spaced = names and all(re.match(r"\d+ ", row.cells[1]) for row in parted)  # as in 12,5 wt
-    if not spaced and any(number(",".join(r.cells), ",") is None for r in body if r.has_number):
-        return False
-    thousands = all(len(row.cells[1]) == 3 for row in parted)
-    if spaced or thousands or not names or (parted == body and counts_rows(body, 0)):
-        raise ModelError(
-            f"{source}, line {parted[0].line}: the comma in {','.join(parted[0].cells)!r} may be "
-            "a decimal mark, or part two columns; give decimal as ',' or '.'"
-        )
-    return True
+def _decimal_comma(body: list[Row]) -> Row | None:
+    """The first row that a comma parts, if every comma can be a decimal mark."""
+    words = (word for row in body if row.has_number for word in ",".join(row.cells).split())
+    if any(number(word, ",") is None for word in words if "," in word or is_number(word)):
+        return None
+    return next((row for row in body if len(row.cells) > 1), None)
 
 
-def _check_rows(table: Table, width: int, separator: str) -> None:
-    for row in table.rows:
+def _table(
+    source: str, names: list[str], body: list[Row], separator: str, decimal: str | None
+) -> tuple[Table, ModelError | None]:
+    """One reading of the file, and what is wrong with it."""
+    if not names and len(body) == 1 and all(map(is_number, body[0].cells)):
+        body = [Row(body[0].line, [cell]) for cell in body[0].cells]  # a row vector
+    widest = max(len(row.cells) for row in body)
+    if len(names) == widest - 1 and any(names[:1]) and len(body) > 2 and counts_rows(body, 0):
+        names = ["", *names]  # R gives its row names no heading
+    padded, width = names + [""] * (widest - len(names)), len(names) or widest
+    table = Table(source, padded, body, decimal, "," if separator == ";" else ".")
+    for row in body:
         # In text, a stray separator moves the cells after it; spaces cannot show an empty cell.
         too_many = separator and any(map(is_number, row.cells[width:]))
         if too_many or (separator == " " and len(row.cells) != width):
-            raise table.error(
-                row, f"it has {len(row.cells)} cells, but the table has {width} columns"
-            )
-    for row in table.rows[-10:]:
+            cause = f"it has {len(row.cells)} cells, but the table has {width} columns"
+            return table, table.error(row, cause)
+    for row in body[-10:]:
         for i, cell in enumerate(row.cells):
-            if _SUMMARY.fullmatch(folded(cell)) and sum(r.cell(i) == cell for r in table.rows) == 1:
-                raise table.error(
-                    row, f"{cell!r} looks like a summary; remove it, or put '# ' first"
-                )
+            if _SUMMARY.fullmatch(folded(cell)) and sum(r.cell(i) == cell for r in body) == 1:
+                cause = f"{cell!r} looks like a summary; remove it, or put '# ' first"
+                return table, table.error(row, cause)
+    return table, None
