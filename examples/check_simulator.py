@@ -1,4 +1,4 @@
-"""Check your own simulator against the exact law.
+"""Check your own simulator against the exact distribution.
 
 Here it is a polymer whose GTP cap is eaten from the rear, simulated in fixed steps of time. That
 is only right for short steps, and `compare` shows which are short enough.

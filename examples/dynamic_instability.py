@@ -1,6 +1,6 @@
 """Microtubules with catastrophe and rescue: the two-state model of Dogterom and Leibler.
 
-While growth is bounded, lengths follow an exponential law.
+While growth is bounded, lengths follow an exponential distribution.
 """
 
 import math

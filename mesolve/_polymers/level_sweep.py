@@ -24,7 +24,7 @@ from mesolve._support.progress import progress
 
 Wanted = Literal["lengths", "joint", "final"]
 
-_INSTEAD = "moments, the cap law and the lifetime can be had"
+_INSTEAD = "moments, the cap distribution and the lifetime can be had"
 
 
 def sweep_levels(
@@ -41,9 +41,10 @@ def sweep_levels(
     spread = math.sqrt(max(2 * pairs + mean - mean**2, 0))
     levels = 2 + mean + 2 * spread * math.log(1 / aim)
     width = np.count_nonzero(np.cumsum(moments[0, ::-1]) > aim) + 8
-    what, instead = "the length law", _INSTEAD
+    what, instead = "the length distribution", _INSTEAD
     if joint:
-        what, instead = "the joint law", "both marginals, moments and the lifetime can be had"
+        what = "the joint distribution"
+        instead = "both marginals, moments and the lifetime can be had"
 
     def check(levels: float, states: float) -> None:
         budget.check_memory(32 * (levels + len(caps) + states * joint), what, instead)

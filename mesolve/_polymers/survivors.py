@@ -17,12 +17,12 @@ from mesolve._support.errors import ModelError
 def require_survivors(polymer: Polymer) -> None:
     if Rates.of(polymer).has_body:
         raise ModelError(
-            "no quasi-stationary law: with hydrolysis, the length of survivors grows without "
-            "limit. evolve gives their law at any time, and first_passage their hazard"
+            "no quasi-stationary distribution: with hydrolysis, the length of survivors grows "
+            "without limit. evolve gives their lengths at any time, and first_passage their hazard"
         )
     if polymer._drift <= 0:
         raise ModelError(
-            f"no quasi-stationary law: growth {polymer.growth:.15g} >= unbinding "
+            f"no quasi-stationary distribution: growth {polymer.growth:.15g} >= unbinding "
             f"{polymer.unbinding:.15g}, so the length of survivors grows without limit"
         )
 
@@ -32,7 +32,7 @@ def solve_survivors(polymer: Polymer, budget: Budget) -> Distribution:
     slope = math.log1p(polymer._drift / polymer.growth) / 2
     # The tail beyond `top` is r**top (1 + top (1 - r)), at most exp(-u) (1 + u) at u = top * slope.
     top = (5 - math.log(NEGLIGIBLE)) / slope + 1
-    budget.check_memory(48 * top, "the quasi-stationary law", "the lifetime can be had")
+    budget.check_memory(48 * top, "the quasi-stationary distribution", "the lifetime can be had")
     lengths = np.arange(1, math.ceil(top) + 1)
     weights = math.expm1(-slope) ** 2 * lengths * np.exp(-slope * (lengths - 1))
     law = Table(VARIABLES, np.column_stack([lengths, lengths]), weights)

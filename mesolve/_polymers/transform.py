@@ -37,11 +37,13 @@ def coefficients(function: Callable[[NDArray[Any]], Any], least: int, budget: Bu
         sizes = (np.log(values) - math.log(budget.aim() / 2)) / np.log1p(excess)
         diverged = np.logical_or.accumulate(~np.isfinite(sizes))
     needed = max(sizes[~diverged].min(initial=math.inf), least)
-    budget.check_memory(32 * needed, "the length law", "its moments and the lifetime can be had")
+    budget.check_memory(
+        32 * needed, "the length distribution", "its moments and the lifetime can be had"
+    )
     size = fft.next_fast_len(math.ceil(needed), real=True)
 
     spectrum = np.empty(size // 2 + 1, np.complex128)
-    with progress("length law", len(spectrum)) as advance:
+    with progress("length distribution", len(spectrum)) as advance:
         for first in range(0, len(spectrum), _BLOCK):
             half = np.arange(first, min(first + _BLOCK, len(spectrum))) * (math.pi / size)
             sine = np.sin(half)

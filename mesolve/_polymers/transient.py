@@ -27,7 +27,7 @@ _FAINTEST = 1e-250  # a survival below this is taken for none
 _DEEPEST = 32  # evolutions that wait on each other, which must not outgrow the stack
 
 _JOINT = Stepper(
-    "the joint law in time",
+    "the joint distribution in time",
     "ask for earlier times, for moments without shrinkage, or for method='sparse' if it is stiff",
     band.advance,
     Band(np.zeros((1, 3), np.int64), np.zeros(0)),

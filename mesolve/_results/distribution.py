@@ -65,7 +65,7 @@ class Distribution(Result):
 
     @property
     def states(self) -> Ints:
-        """The states of the joint law, a row each; computed when first asked for."""
+        """The states of the joint distribution, a row each; computed when first asked for."""
         states = self._law.joint()[0].view()
         states.flags.writeable = False
         return states

@@ -58,7 +58,7 @@ class TooLargeError(MesolveError):
     --------
     >>> ms.steady_state(ms.Polymer(growth=89, unbinding=44, hydrolysis=45.5)).probabilities
     Traceback (most recent call last):
-    mesolve.TooLargeError: the joint law ... over the limit max_memory=4e+09 bytes...
+    mesolve.TooLargeError: the joint distribution ... over the limit max_memory=4e+09 bytes...
     """
 
     __module__ = "mesolve"

@@ -76,7 +76,7 @@ class FokkerPlanck:
         return free * -np.expm1(-n * x / spread)
 
     def density(self, cap: ArrayLike, length: ArrayLike, t: ArrayLike) -> Any:
-        """The supplement's full p(x, L, t): `cap_density` times a normal law of L, given x."""
+        """The supplement's full p(x, L, t): `cap_density` times a Gaussian in L, given x."""
         if not self.polymer.hydrolysis:
             raise ModelError("without hydrolysis the length is the cap; use cap_density")
         age, n = _age(t), self.polymer.nucleus

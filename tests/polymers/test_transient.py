@@ -75,7 +75,7 @@ def test_too_much_work_is_refused():
     with pytest.raises(ms.TooLargeError, match="first_passage"):
         ms.evolve(polymer(1, 1), 1e12)
     law = ms.evolve(polymer(1, 0.5, 0.6), 500, max_memory=1e5)[0]
-    with pytest.raises(ms.TooLargeError, match="joint law"):
+    with pytest.raises(ms.TooLargeError, match="joint distribution"):
         _ = law.states
 
 

@@ -238,7 +238,7 @@ class Regeneration:
     def _stuck(self, state: Ints) -> ModelError:
         return ModelError(
             f"{MISSING}: from {self._process.describe(state)} the model never ends, so its mean "
-            "lifetime is infinite. Add that state to until, or drop until for the long-run law"
+            "lifetime is infinite. Add that state to until, or drop until for the steady state"
         )
 
 

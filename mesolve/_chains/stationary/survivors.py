@@ -21,7 +21,7 @@ from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import MOMENT, Budget
 from mesolve._support.errors import AccuracyError, ModelError
 
-_MISSING = "no quasi-stationary law"
+_MISSING = "no quasi-stationary distribution"
 _COST = 20_000  # updates for each state of a solve, roughly
 
 
@@ -54,7 +54,7 @@ class _Survivors(Ladder):
             self.decay_rate = float(weights @ chain.exit)
             self.work, self.dimension = _COST * len(chain), wells.truncation.chain.dimension
             if not chain.whole:
-                wells.warn("this quasi-stationary law")
+                wells.warn("this quasi-stationary distribution")
         states, weights = chain.tangible(weights)
         method = f"sparse, {len(states):,} state{'s' * (len(states) > 1)}, {method}"
         accuracy = Accuracy(method, edge + change, chain.whole)

@@ -65,7 +65,7 @@ def test_classes_that_decay_alike_share_by_their_paths():
     ],
 )
 def test_no_such_law(model, message):
-    with pytest.raises(ms.ModelError, match=f"no quasi-stationary law: .*{message}"):
+    with pytest.raises(ms.ModelError, match=f"no quasi-stationary distribution: .*{message}"):
         ms.quasi_stationary(model)
 
 
