@@ -4,6 +4,7 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
+from math import inf
 from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
@@ -51,7 +52,10 @@ def _submitted(
 ) -> Generator[tuple[int, Value], None, None]:
     pending: dict[Future[Value], tuple[int, Executor]] = {}
     finished: SimpleQueue[Future[Value]] = SimpleQueue()
-    spares, again = _Spares(executor), deque[int]()
+    spares, waiting, again = _Spares(executor), deque(range(len(arguments))), deque[int]()
+    # If a worker dies during a submission, Python 3.11's process pool may never answer again.
+    # Short bursts make that rare, and what is left unanswered is submitted again, to be refused.
+    ahead = 8 * vars(executor)["_max_workers"] if isinstance(executor, ProcessPoolExecutor) else inf
 
     def submit(index: int, pool: Executor) -> None:
         try:
@@ -63,14 +67,19 @@ def _submitted(
         future.add_done_callback(finished.put)
 
     try:
-        for index in range(len(arguments)):
-            submit(index, executor)
-        while pending or again:
+        while waiting or pending or again:
+            while waiting and len(pending) < ahead:
+                submit(waiting.popleft(), executor)
             while again and (spare := spares.take()):
                 submit(again.popleft(), spare)
             try:
                 future = finished.get(timeout=_PATIENCE)
             except Empty:
+                for future, (_, pool) in list(pending.items()):
+                    if getattr(pool, "_broken", False) and not future.done():
+                        submit(*pending.pop(future))
+                continue
+            if future not in pending:
                 continue
             index, pool = pending.pop(future)
             error = CancelledError("it was cancelled") if future.cancelled() else future.exception()

@@ -1,7 +1,13 @@
 import math
 import multiprocessing
 import os
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from functools import partial
 
 import pytest
@@ -85,6 +91,20 @@ def test_a_dead_worker_costs_only_its_point():
     with processes(1) as executor, pytest.warns(UserWarning, match="growth=0: a worker died"):
         swept = ms.sweep(crash_at_growth_zero, POLYMER, {"growth": [1, 0, 2, 3]}, executor)
     assert swept.table["value"] == [1, None, 2, 3]
+
+
+def test_a_broken_pool_that_never_answers_is_not_waited_for():
+    class Silent(Executor):
+        _broken = False
+
+        def submit(self, *_):
+            if self._broken:
+                raise BrokenExecutor
+            self._broken = True
+            return Future()
+
+    ((_, message),) = completed(abs, [(1,)], Silent(), str)
+    assert "a worker died" in message
 
 
 def test_workers_that_cannot_start_are_not_tried_for_each_task():
