@@ -142,7 +142,8 @@ class _Body:
             self.constants.append(float(constant.evaluate(self.process.parameters)))
         for op, a, b in code.instructions:
             names.append(f"v{len(self.lines)}")
-            self.lines.append(f"{names[-1]} = operate({op}, {names[a]}, {names[b]})")
+            # For a bare literal, numba would compile all of `operate` again for each operation.
+            self.lines.append(f"{names[-1]} = operate(int({op}), {names[a]}, {names[b]})")
         return names[int(code.results[0])]
 
     def range(self, node: Expression) -> str:
