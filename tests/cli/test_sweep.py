@@ -41,7 +41,7 @@ def test_every_question(line, column, expected):
 
 def test_jobs_change_nothing():
     line = "sweep --growth 1 --vary hydrolysis=1.5:3:4 --vary nucleus=1,2"
-    assert facts(line + " --jobs 2") == facts(line)
+    assert facts(line) == facts(line + " --jobs 2")
 
 
 @pytest.mark.parametrize("jobs", [[], ["--jobs", "1"]])

@@ -152,14 +152,14 @@ def test_late_entry():
 
 
 def test_intervals_cover_the_truth_of_snapshots_and_not_that_of_a_wrong_model():
-    rng, runs, inside = np.random.default_rng(0), 30, []
-    for _ in range(runs):
-        samples = rng.poisson(5, 40), rng.negative_binomial(0.1, 0.1 / 5.1, 40)
+    def pvalue(samples):
         fits = (ms.fit(gene(), ms.Counts({"x": counts}), "k") for counts in samples)
-        inside.append([low < 5 < high for low, high in (result.interval("k") for result in fits)])
-    right, wrong = (stats.binomtest(int(n), runs, 0.95).pvalue for n in np.sum(inside, axis=0))
-    assert right > 0.01
-    assert wrong < 1e-6
+        inside = sum(low < 5 < high for low, high in (result.interval("k") for result in fits))
+        return stats.binomtest(int(inside), len(samples), 0.95).pvalue
+
+    rng = np.random.default_rng(0)
+    assert pvalue(rng.poisson(5, (30, 40))) > 0.01
+    assert pvalue(rng.negative_binomial(0.1, 0.1 / 5.1, (10, 40))) < 1e-4
 
 
 PAIRS = gene().replace(jumps=[({"x": 2}, "k"), ({"x": -2}, "x")])

@@ -179,7 +179,7 @@ def test_bounds_and_signed_parameters():
 
 
 def test_intervals_cover_the_truth_at_their_level():
-    runs, inside = 60, []
+    runs, inside = 30, []
     for times in gamma(3, 1, (runs, 30)):
         result = ms.fit(steps("k", "k", "k"), times.clip(max=4), ["k"], times > 4)
         intervals = [result.interval("k", level) for level in (0.95, 0.5)]

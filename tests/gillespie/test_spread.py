@@ -44,27 +44,6 @@ def test_processes_give_the_same_answers_and_errors():
             gillespie.first_passage(POLYMER, executor=executor, max_events=3)
 
 
-def test_dask_gives_the_same_samples_though_a_worker_dies():
-    distributed = pytest.importorskip("distributed")
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    wanted = gillespie.first_passage(POLYMER, runs=1e6, seed=1).samples
-    with distributed.Client(n_workers=2, **local) as client:
-        executor, victims = client.get_executor(), list(client.run(os.getpid).values())[:1]
-        submit = executor.submit
-
-        def submit_and_kill(*args):
-            future = submit(*args)
-            future.add_done_callback(lambda _: victims and os.kill(victims.pop(), signal.SIGTERM))
-            return future
-
-        executor.submit = submit_and_kill
-        result = gillespie.first_passage(POLYMER, runs=1e6, seed=1, executor=executor)
-        assert not victims
-        assert (result.samples == wanted).all()
-        with pytest.raises(ms.ModelError, match="get_executor"):
-            gillespie.first_passage(POLYMER, executor=client)
-
-
 def test_a_second_process_loads_the_kernel_from_disk():
     gillespie.first_passage(POLYMER, runs=1)
     script = """

@@ -16,7 +16,7 @@ from tests.cli.command import run
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.xdist_group("cluster")
-POLYMER = ms.Polymer(growth=1, hydrolysis=1.5, random_hydrolysis=0.01)
+POLYMER = ms.Polymer(growth=1, hydrolysis=1.5)
 
 
 @pytest.fixture(scope="module")
@@ -54,8 +54,8 @@ class Sabotaged(Executor):
 def test_a_sweep_outlives_a_worker(client, tmp_path):
     client.wait_for_workers(2)
     grid = {"hydrolysis": [1.1, 1.2, 1.5, 2, 3, 4]}
+    serial = ms.sweep(ms.steady_state, POLYMER, grid)  # compiles for the workers too
     swept = ms.sweep(ms.steady_state, POLYMER, grid, Sabotaged(client, tmp_path / "killed"))
-    serial = ms.sweep(ms.steady_state, POLYMER, grid)
     assert (tmp_path / "killed").exists()
     assert swept.table == serial.table
     assert_array_equal(swept[2].marginal("length"), serial[2].marginal("length"))
@@ -63,12 +63,13 @@ def test_a_sweep_outlives_a_worker(client, tmp_path):
 
 def test_samples_outlive_a_worker(client, tmp_path):
     client.wait_for_workers(2)
+    serial = ms.gillespie.first_passage(POLYMER, runs=5000, seed=1)  # compiles for the workers too
     executor = Sabotaged(client, tmp_path / "killed")
     sampled = ms.gillespie.first_passage(POLYMER, runs=5000, seed=1, executor=executor)
     assert (tmp_path / "killed").exists()
-    assert_array_equal(
-        sampled.samples, ms.gillespie.first_passage(POLYMER, runs=5000, seed=1).samples
-    )
+    assert_array_equal(sampled.samples, serial.samples)
+    with pytest.raises(ms.ModelError, match="get_executor"):
+        ms.gillespie.first_passage(POLYMER, executor=client)
 
 
 @pytest.mark.parametrize(
@@ -76,8 +77,9 @@ def test_samples_outlive_a_worker(client, tmp_path):
     ["sweep --growth 1 --vary hydrolysis=1.5:3:4", "simulate --growth 1 --hydrolysis 2 --seed 1"],
 )
 def test_the_commands_take_a_scheduler(client, line):
+    local = run(f"{line} --json")
     remote = run(f"{line} --json --scheduler {client.scheduler.address}")
-    assert json.loads(remote.out) == json.loads(run(f"{line} --json").out)
+    assert json.loads(remote.out) == json.loads(local.out)
 
 
 def test_replicates_are_not_merged(client):

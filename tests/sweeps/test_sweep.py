@@ -78,9 +78,9 @@ def processes(count):
 @pytest.mark.parametrize("make", [ThreadPoolExecutor, processes])
 def test_any_executor_gives_the_serial_results(make):
     grid = {"hydrolysis": [1.1, 1.5, 2, 3]}
+    serial = ms.sweep(ms.steady_state, POLYMER, grid)  # compiles for the workers too
     with make(2) as executor:
-        swept = ms.sweep(ms.steady_state, POLYMER, grid, executor)
-    assert swept.table == ms.sweep(ms.steady_state, POLYMER, grid).table
+        assert ms.sweep(ms.steady_state, POLYMER, grid, executor).table == serial.table
 
 
 def crash_at_growth_zero(polymer):
