@@ -48,7 +48,8 @@ def _head(rows: list[Row], name: str | None, timed: bool) -> Row | None:
         return last._replace(cells=["", "column 2"])  # pandas calls a nameless column 0
     end = 0 if is_value(name or "") else last.line  # down to here, names may be among numbers
     for row, below in pairwise([*rows, Row(0, [])] if name else []):
-        title = holds(below, name) and _words(below) >= min(_words(row), len(last.cells))
+        width = max(len(last.cells), len(below.cells))  # a title may be wider than the table
+        title = holds(below, name) and _words(below) >= max(min(_words(row), width), 1)
         if holds(row, name) and not title and (row.line <= end or not row.has_number):
             return row
     words = list(dropwhile(lambda row: not _names_times(row), words)) or words
