@@ -76,6 +76,7 @@ class StateSpace:
             self.store = remembered[1].copy()
         else:
             self.store = Store.empty(len(self.columns), bool(self.phases))
+        self._known = self.store.counters[EDGES]  # the jumps that are remembered
         self.set_time(0.0)
         if process.matrix is not None:
             self._enter_matrix()
@@ -93,6 +94,14 @@ class StateSpace:
             self.exists is None,
         )
         self._expire()
+
+    def remember(self) -> None:
+        """Keep a copy of a small store for the next model of this structure."""
+        global _remembered
+        small = sum(array.nbytes for array in self.store) <= _REMEMBERED
+        if self._remembers and small and self.store.counters[EDGES] > self._known:
+            _remembered, self._known = None, self.store.counters[EDGES]  # there are never two
+            _remembered = self._structure, self.store.copy()
 
     def forget_jumps(self) -> None:
         """Free their memory. They are found again if they are needed."""
@@ -201,7 +210,7 @@ class StateSpace:
         that meets more than so many ``jumps`` gives up, and finds nothing. The ``tails`` of
         draws are as near as any state, but too unlikely for a first look.
         """
-        given, before = len(kept) + len(seeds), int(self.store.counters[EDGES])
+        given = len(kept) + len(seeds)
         most, counters = int(min(given + count, 2**31 - 1)), self.store.counters
         room = 0 if weights is None else most - len(kept) + 1
         limits = np.full((0 if upper is None else 2, len(self.columns)), LARGEST)
@@ -248,11 +257,6 @@ class StateSpace:
         finally:
             ids = queue.ids[: counters[TAIL]]
             self.store.marks[ids] = 0
-        small = sum(array.nbytes for array in self.store) <= _REMEMBERED
-        if self._remembers and small and counters[EDGES] > before:
-            global _remembered
-            _remembered = None  # so that there are never two
-            _remembered = self._structure, self.store.copy()
         expanded: Ids = ids[self.status(ids) == EXPANDED]
         return expanded
 

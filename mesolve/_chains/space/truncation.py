@@ -224,6 +224,7 @@ class Truncation:
         """Hold these states."""
         self.space.require_sound(self.starts)
         self.chain = chain = Chain.of(self.space, ids, self._for_solves)
+        self.space.remember()
         faulty = self.space.status(chain.frontier) == FAULTY
         if faulty.any() and len(self.anchors):  # a state that is out of reach has no fault
             faulty &= chain.flux(self.reached.astype(float)) > 0

@@ -167,7 +167,8 @@ class Regeneration:
             return flux + math.log(2) + trips.cost + trips.weights
 
         outside = self._wells.log_weights(chain.frontier)
-        trips = Excursions(max(self._cost, times.log_sum), outside, proven=False)
+        cycle = times.log_sum - math.log(source.sum())
+        trips = Excursions(max(self._cost, cycle), outside, proven=False)
         if np.logaddexp.reduce(errors()) <= self._aim or (
             factor.method == GTH and len(chain) < _LARGE
         ):

@@ -13,9 +13,13 @@ from scipy import sparse
 
 from mesolve._linalg.graph import Indices, arrays
 from mesolve._linalg.jit import CHUNK, borrowing, inline
+from mesolve._linalg.lanes import WIDTH, fused, load, splat, store
 from mesolve._linalg.solve.plan import Plan
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.progress import progress
+
+_PANEL = 32  # states at the most, so that their rows stay in the cache
+Scratch = tuple[Floats, Floats, Ints]
 
 
 class Factors(NamedTuple):
@@ -33,7 +37,7 @@ class Factors(NamedTuple):
 def unfactored(plan: Plan, rates: sparse.csr_array, exit: Floats) -> tuple[Factors, Floats]:
     """The rates where the factors will be, and each place's rate of leaving its class."""
     (starts, later), size = plan.pattern, len(exit)
-    upper, lower, leaving = np.zeros(len(later)), np.zeros(len(later)), np.empty(size)
+    upper, lower, leaving = *np.zeros((2, len(later) + WIDTH)), np.empty(size)
     given = arrays(rates), exit, plan.labels, plan.place, plan.pattern
     across = np.zeros(size + 1, np.int64), np.empty(rates.nnz, np.uint32), np.empty(rates.nnz)
     _scatter(*given, upper, lower, leaving, across)
@@ -46,13 +50,11 @@ class Elimination:
     def __init__(self, plan: Plan, rates: sparse.csr_array, exit: Floats) -> None:
         self.place = plan.place
         self.factors, leaving = unfactored(plan, rates, exit)
-        cursor, row = plan.pattern[0][:-1].copy(), 0
-        scratch = np.zeros((4, len(exit))), np.zeros(len(exit), np.int64)
-        with progress("eliminating", plan.work) as advance:
+        most, row = plan.widest + WIDTH, 0
+        scratch = np.zeros((2, _PANEL, 4)), np.empty((2, 4, most)), np.empty(most, np.int64)
+        with progress("eliminating", plan.updates) as advance:
             while row < len(exit):
-                row, work = _eliminate(
-                    self.factors, plan.earlier, plan.parent, leaving, cursor, row, scratch
-                )
+                row, work = _eliminate(self.factors, leaving, row, scratch)
                 advance(work)
 
     def solve(self, b: Floats, left: bool = True) -> Floats:
@@ -89,10 +91,7 @@ def _scatter(
                 takers[free], flows[free] = b, rates[edge]
                 free, out = free + 1, out + rates[edge]
                 continue
-            low, high, sought = starts[min(a, b)], starts[min(a, b) + 1] - 1, max(a, b)
-            while low < high:
-                middle = (low + high) // 2
-                low, high = (middle + 1, high) if later[middle] < sought else (low, middle)
+            low = _find(later, starts[min(a, b)], starts[min(a, b) + 1] - 1, np.int64(max(a, b)))
             if a < b:
                 upper[low] += rates[edge]
             else:
@@ -101,54 +100,93 @@ def _scatter(
 
 
 @borrowing
-def _eliminate(
-    factors: Factors,
-    links: tuple[Ints, Indices],
-    parent: Ints,
-    exit: Floats,
-    cursor: Ints,
-    first: int,
-    scratch: tuple[Floats, Ints],
-) -> tuple[int, int]:
-    """Give each state k from ``first`` on its rates to and from later ones, by way of earlier."""
-    starts, indices, upper, lower, pivots, _, _ = factors
-    size, work = len(parent), 0
-    sums, seen = scratch
-    to, back, run_to, run_back = sums[0], sums[1], sums[2], sums[3]
-    for k in range(first, size):
-        if work > 16 * CHUNK:
-            return k, work
-        for entry in range(links[0][k], links[0][k + 1]):
-            j = np.int64(links[1][entry])
-            while j < k and seen[j] != k:
-                seen[j] = k
-                out, into = lower[cursor[j]] / pivots[j], upper[cursor[j]] / pivots[j]
-                exit[k] += lower[cursor[j]] * (exit[j] / pivots[j])
-                cursor[j] += 1
-                tail, count = np.uint64(cursor[j]), np.uint64(starts[j + 1] - cursor[j])
-                for i in range(count):
-                    run_to[i] += out * upper[tail + i]
-                    run_back[i] += into * lower[tail + i]
-                work += int(starts[j + 1] - cursor[j])
-                # A run of states whose patterns begin alike is summed densely, and scattered once.
-                j = parent[j]
-                if j < k and seen[j] != k and starts[j + 1] - cursor[j] > np.int64(count):
-                    # The parent's pattern holds the child's, so equal ends mean equal beginnings.
-                    last = indices[tail + count - np.uint64(1)] if count else np.uint32(k)
-                    if indices[cursor[j] + np.int64(count)] == last:
-                        continue
-                for i in range(count):
-                    to[indices[tail + i]] += run_to[i]
-                    back[indices[tail + i]] += run_back[i]
-                    run_to[i] = run_back[i] = 0.0
-        pivot = exit[k]
-        for entry in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
-            upper[entry] += to[indices[entry]]
-            lower[entry] += back[indices[entry]]
-            to[indices[entry]] = back[indices[entry]] = 0.0
-            pivot += upper[entry]
-        pivots[k] = pivot
-    return size, work
+def _eliminate(factors: Factors, exit: Floats, first: int, scratch: Scratch) -> tuple[int, int]:
+    """From ``first`` on, pass each state's rates on to the later ones that it is linked to.
+
+    States with the same links beyond themselves form a panel, and do so together.
+    """
+    starts, upper, pivots, work = factors.starts, factors.upper, factors.pivots, 0
+    while first < len(pivots) and work < 64 * CHUNK:
+        last = first + 1
+        while last < min(first + _PANEL, len(pivots)) and _nested(factors, last):
+            last += 1
+        for k in range(first, last):
+            pivots[k] = exit[k]
+            for entry in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
+                pivots[k] += upper[entry]
+            links = starts[k + 1] - starts[k]
+            source, takers = (k, last - k - 1) if k + 1 < last else (first, links)
+            _pass_on(factors, exit, source, k + 1, takers, scratch)
+            work += links * links // 2 + 1
+        first = last
+    return first, work
+
+
+@inline
+def _nested(factors: Factors, k: int) -> bool:
+    """Whether the state before is linked to this one, and otherwise to the same."""
+    before, own, after = factors.starts[k - 1], factors.starts[k], factors.starts[k + 1]
+    return bool(own - before == after - own + 1 and factors.later[before] == k)
+
+
+@inline
+def _pass_on(
+    factors: Factors, exit: Floats, first: int, last: int, takers: int, scratch: Scratch
+) -> None:
+    """Give the first ``takers`` of a panel's links their rates by way of it, four at a time."""
+    (starts, later, upper, lower, pivots, _, _), (shares, sums, offsets) = factors, scratch
+    base, links, size = starts[last - 1], starts[last] - starts[last - 1], last - first
+    known = -2  # the state for which the offsets were found
+    for low in range(0, takers, 4):
+        count = min(4, takers - low)
+        for j in range(first, last):
+            for t in range(count):
+                at = np.uint64(starts[j + 1] - links + low + t)
+                shares[0, j - first, t] = lower[at] / pivots[j]
+                shares[1, j - first, t] = upper[at] / pivots[j]
+                exit[later[at]] += lower[at] * (exit[j] / pivots[j])
+        for lane in range(low + 1, links, WIDTH):
+            _products(upper, starts[first + 1 :], lane - links, shares[0], size, sums[0], lane)
+            _products(lower, starts[first + 1 :], lane - links, shares[1], size, sums[1], lane)
+        for t in range(min(count, links - 1 - low)):
+            k, rest = np.int64(later[base + low + t]), low + t + 1
+            begin, end, ups, downs = starts[k], starts[k + 1], sums[0, t], sums[1, t]
+            if later[begin + links - rest - 1] == later[base + links - 1]:  # they come first there
+                for i in range(np.uint64(links - rest)):
+                    upper[np.uint64(begin) + i] += ups[np.uint64(rest) + i]
+                    lower[np.uint64(begin) + i] += downs[np.uint64(rest) + i]
+                continue
+            if known != k - 1 or not _nested(factors, k):
+                for i in range(rest, links):
+                    begin = _find(later, begin, end - links + i, later[base + i]) + 1
+                    offsets[i] = begin - 1 - end
+            known = k
+            for i in range(np.uint64(rest), np.uint64(links)):
+                upper[np.uint64(end + offsets[i])] += ups[i]
+                lower[np.uint64(end + offsets[i])] += downs[i]
+
+
+@inline
+def _products(
+    rows: Floats, ends: Ints, back: int, shares: Floats, size: int, sums: Floats, lane: int
+) -> None:
+    """Four mixtures of the rows, at eight places that stand ``back`` from their ends."""
+    a = b = c = d = splat(0.0)
+    for j in range(np.uint64(size)):
+        row = load(rows, ends[j] + back)
+        a, b = fused(splat(shares[j, 0]), row, a), fused(splat(shares[j, 1]), row, b)
+        c, d = fused(splat(shares[j, 2]), row, c), fused(splat(shares[j, 3]), row, d)
+    store(sums[0], lane, a), store(sums[1], lane, b), store(sums[2], lane, c)
+    store(sums[3], lane, d)
+
+
+@inline
+def _find(later: Indices, low: int, high: int, sought: int) -> int:
+    """Its place between these two. Most often that is the first."""
+    while later[np.uint64(low)] != sought:
+        middle = (low + high + 1) // 2
+        low, high = (middle, high) if later[np.uint64(middle)] <= sought else (low, middle - 1)
+    return low
 
 
 @inline

@@ -87,8 +87,8 @@ class Plan:
             np.zeros(len(self.place), np.int64),
         )
         _tree(*self.earlier, float(most), self.parent, self.parent.copy(), self._counts)
-        self.fill = float(self._counts.sum())
-        self.work = float(np.square(self._counts, dtype=np.float64).sum() / 2)
+        self.fill, self.widest = float(self._counts.sum()), int(self._counts.max())
+        self.updates = self.work = float(np.square(self._counts, dtype=np.float64).sum() / 2)
 
     @staticmethod
     def within(levels: Levels, budget: Budget) -> "Plan":
