@@ -25,7 +25,7 @@ from mesolve._support.errors import warn_unproven
 FIRST_LOOK = 2000  # states: small chains are cheap, so even a tiny leak is looked past
 # By the number of counts that range widely: the most states that are worth holding for a proof.
 _WHOLE, _CORE = (2**21, 2**21, 2**18, 2**18), (2**21, 2**21, 300_000, 20_000)
-_CHEAP_CORE = 1000  # the same in three or more, where there seems to be only one well
+_CHEAP_CORE = (100_000, 1000)  # the same in two, and in more, if there seems to be only one well
 _WAY = 300_000  # states that are searched for a way from one well to another
 _REST = 50.0  # the most, as a log, by which W may rise in the rest of a jump
 _HELD = 0.25  # the least chance with which an anchor gets home before it leaks
@@ -140,11 +140,11 @@ class Wells:
         reflects = self._dimension >= 3 and self.process.fixed
         if truncation.chain.whole or self.process.until or self._dimension < 2:
             return False
-        core = self._core_within(_CHEAP_CORE) if reflects else self._affordable_core
-        if core is not None or not self._attractors[1]:
+        core = self._core_within(_CHEAP_CORE[1]) if reflects else self._affordable_core
+        if (core is not None and len(core) <= _CHEAP_CORE[0]) or not self._attractors[1]:
             return False
         well, *others = self._attractors[0]
-        if not reflects and len(truncation.held(self.space.add(well[None]))):
+        if not reflects and core is None and len(truncation.held(self.space.add(well[None]))):
             return False
         ways = [self._way(*ends) for x in (start, *others) for ends in ((x, well), (well, x))]
         if any(way is None for way in ways):
@@ -152,6 +152,8 @@ class Wells:
         truncation.starts = self.space.add(well[None])
         truncation.explore(FIRST_LOOK)
         truncation.include(np.unique(np.concatenate([truncation.starts, *ways[2:]])))
+        if not reflects:
+            self._affordable_core = None
         return reflects
 
     def reach(self, chosen: Bools) -> bool:

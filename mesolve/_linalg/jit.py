@@ -1,11 +1,12 @@
 """The one compile policy for kernels."""
 
 import _signal as signal  # type: ignore[import-not-found]  # its wrapper costs 20 us a call
+import gc
 import hashlib
 import pickle
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -47,8 +48,20 @@ def borrowing(function: Function) -> Function:
 def _compiled(function: Function, allocates: bool) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": allocates}
     compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
-    compiled._cache = _Cache(compiled)
+    compiled._cache, compiled.compile = _Cache(compiled), _uncollected()(compiled.compile)
     return cast(Function, _Uninterrupted(compiled))
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """The compiler makes so many objects that looking for garbage takes a tenth of its time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def inline(function: Function) -> Function:

@@ -104,7 +104,8 @@ def spread(
             if wanted and guessing:
                 places = np.uint64(here - queue.kept), np.uint64(place - queue.kept)
                 share = store.shares[edge] if tail else 1.0
-                wanted = _guess(store, queue, places, source, edge, vanishing, share)
+                jump = source, end, store.rates[edge]
+                wanted = _guess(states, queue, places, jump, mark > 0, vanishing, share)
             if wanted and not mark:
                 queue.ids[place], store.marks[end] = end, place + 1
                 counters[TAIL] += 1
@@ -113,11 +114,11 @@ def spread(
 
 @inline
 def _guess(
-    store: Store,
+    states: Ints,
     queue: Queue,
     places: tuple[Any, Any],
-    source: Any,
-    edge: int,
+    jump: tuple[Any, Any, float],
+    queued: bool,
     vanishing: bool,
     share: float,
 ) -> bool:
@@ -125,8 +126,8 @@ def _guess(
 
     A jump into the tail of a draw does not move, but has only a ``share`` of the weight.
     """
-    (here, place), end, states = places, np.uint32(store.ends[edge]), store.states
-    origin, queued, rate = np.uint32(queue.origins[here]), store.marks[end], store.rates[edge]
+    (here, place), (source, end, rate) = places, jump
+    origin = np.uint32(queue.origins[here])
     if queued and queue.origins[place] == place:
         return False  # a seed's weight is known
     seed, flows, horizon = np.uint32(queue.ids[queue.kept + origin]), queue.flows, queue.horizon

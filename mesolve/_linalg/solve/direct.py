@@ -55,10 +55,10 @@ def _one_thread(library: str) -> Iterator[None]:
         yield
 
 
-def superlu(matrix: sparse.csc_array) -> Callable[..., Floats]:
+def superlu(matrix: sparse.csc_array) -> Callable[[Floats], Floats]:
     try:
         options = {"SymmetricMode": True}
-        solve: Callable[..., Floats] = splu(matrix, "MMD_AT_PLUS_A", 0.0, options=options).solve
+        factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options=options)
     except RuntimeError as error:
         raise ArithmeticError from error
-    return solve
+    return factors.solve  # type: ignore[no-any-return]

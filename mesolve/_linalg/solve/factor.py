@@ -12,7 +12,7 @@ from mesolve._linalg.graph import Indices, arrays, row_sums
 from mesolve._linalg.jit import kernel
 from mesolve._linalg.solve.balance import balance, square_roots, symmetrized
 from mesolve._linalg.solve.block_gth import WIDEST, BlockElimination, Blocks
-from mesolve._linalg.solve.direct import superlu, symmetric_solver
+from mesolve._linalg.solve.direct import symmetric_solver
 from mesolve._linalg.solve.gth import Elimination
 from mesolve._linalg.solve.krylov import Krylov
 from mesolve._linalg.solve.plan import BYTES, Levels, Plan
@@ -31,7 +31,7 @@ AFFORDABLE = 1e10  # updates in GTH elimination
 _FREE = 3e7  # updates: so few that no other method is worth trying
 # States, and a width: a shorter or thinner strip gains little from dense blocks.
 _LONG, _THIN = 20_000, 8
-_SWEEPS = 30  # updates for each jump and each width along the band, with the risk of failing
+_SWEEPS = 80  # updates for each jump and each width along the band, with the risk of failing
 _ROUGH = 1e-5  # by which a rough solve lowers the residual of its guess
 _MOST_JUMPS = 1e10  # before the end; with more, rounding could hide an error from a check
 _IN_RANGE = 1e200  # up to this many jumps, or units of time, no underflow can matter
@@ -64,7 +64,7 @@ class Factor:
         self._rates, self._exit, self._budget = rates, exit, budget
         self._out, self._labels = row_sums(rates) + exit, labels
         self.method, self.error = GTH, 0.0
-        self._untried = [Factor._thick, Factor._symmetric, Factor._slab, Factor._general]
+        self._untried = [Factor._thick, Factor._symmetric, Factor._slab]
         if self._strip or self._cheap or (exact and self._affordable(exact)):
             self._untried.clear()
         self._next()
@@ -232,9 +232,6 @@ class Factor:
         self._budget.check_work(SLOWDOWN * self._plan.work, what)
         return WideElimination(self._plan, self._rates, self._exit)
 
-    def _matrix(self, rates: sparse.csr_array) -> sparse.csc_array:
-        return sparse.csc_array(sparse.diags_array(self._out) - rates)
-
     def _thick(self) -> Candidate | None:
         return None if self._levels.flat else self._iterative()
 
@@ -247,12 +244,6 @@ class Factor:
     def _iterative(self) -> Candidate:
         return "checked BiCGSTAB", Krylov(self._rates, self._out, self._budget).solve
 
-    def _general(self) -> Candidate | None:
-        if self._plan.work <= AFFORDABLE:
-            return None
-        factors = superlu(self._matrix(self._rates))
-        return "checked sparse LU", lambda b, left, *_: factors(b, "T" if left else "N")
-
     def _symmetric(self) -> Candidate | None:
         """With balancing weights w, the matrix sqrt(w) A / sqrt(w) is symmetric."""
         if (weights := balance(self._rates)) is None:
@@ -264,7 +255,8 @@ class Factor:
         if not (self._levels.flat and 1500 * len(powers) < self._budget.max_memory):
             _ = self._plan  # refuses what would not fit
         root, unit = np.ldexp(*square_roots(mantissas, powers)), self._out.max()
-        solve, library = symmetric_solver(self._matrix(symmetrized(self._rates)) / unit)
+        matrix = sparse.csc_array(sparse.diags_array(self._out) - symmetrized(self._rates))
+        solve, library = symmetric_solver(matrix / unit)
 
         def scaled(b: Floats, left: bool, *_: object) -> Floats:
             scale, size = root if left else 1 / root, np.abs(b).max() or 1.0

@@ -19,7 +19,6 @@ from mesolve._support.arrays import Floats, Ints
 from mesolve._support.progress import progress
 
 _PANEL = 32  # states at the most, so that their rows stay in the cache
-Scratch = tuple[Floats, Floats, Ints]
 
 
 class Factors(NamedTuple):
@@ -27,8 +26,7 @@ class Factors(NamedTuple):
 
     starts: Ints
     later: Indices
-    upper: NDArray[Any]
-    lower: NDArray[Any]
+    flows: NDArray[Any]  # a row of the rates to those, and one of the rates from them
     pivots: NDArray[Any]
     blocks: Ints  # where each class begins
     across: tuple[Ints, Indices, Floats]  # the jumps to other classes
@@ -37,11 +35,11 @@ class Factors(NamedTuple):
 def unfactored(plan: Plan, rates: sparse.csr_array, exit: Floats) -> tuple[Factors, Floats]:
     """The rates where the factors will be, and each place's rate of leaving its class."""
     (starts, later), size = plan.pattern, len(exit)
-    upper, lower, leaving = *np.zeros((2, len(later) + WIDTH)), np.empty(size)
+    flows, leaving = np.zeros((2, len(later) + WIDTH)), np.empty(size)
     given = arrays(rates), exit, plan.labels, plan.place, plan.pattern
     across = np.zeros(size + 1, np.int64), np.empty(rates.nnz, np.uint32), np.empty(rates.nnz)
-    _scatter(*given, upper, lower, leaving, across)
-    return Factors(starts, later, upper, lower, np.empty(size), plan.blocks, across), leaving
+    _scatter(*given, flows, leaving, across)
+    return Factors(starts, later, flows, np.empty(size), plan.blocks, across), leaving
 
 
 class Elimination:
@@ -51,10 +49,11 @@ class Elimination:
         self.place = plan.place
         self.factors, leaving = unfactored(plan, rates, exit)
         most, row = plan.widest + WIDTH, 0
+        flows, pivots = self.factors.flows, self.factors.pivots
         scratch = np.zeros((2, _PANEL, 4)), np.empty((2, 4, most)), np.empty(most, np.int64)
-        with progress("eliminating", plan.updates) as advance:
+        with progress("eliminating", plan.work) as advance:
             while row < len(exit):
-                row, work = _eliminate(self.factors, leaving, row, scratch)
+                row, work = _eliminate(plan.pattern, flows, pivots, leaving, scratch, row)
                 advance(work)
 
     def solve(self, b: Floats, left: bool = True) -> Floats:
@@ -72,8 +71,7 @@ def _scatter(
     labels: Ints,
     place: Indices,
     pattern: tuple[Ints, Indices],
-    upper: Floats,
-    lower: Floats,
+    within: Floats,
     leaving: Floats,
     across: tuple[Ints, Indices, Floats],
 ) -> None:
@@ -91,97 +89,92 @@ def _scatter(
                 takers[free], flows[free] = b, rates[edge]
                 free, out = free + 1, out + rates[edge]
                 continue
-            low = _find(later, starts[min(a, b)], starts[min(a, b) + 1] - 1, np.int64(max(a, b)))
-            if a < b:
-                upper[low] += rates[edge]
-            else:
-                lower[low] += rates[edge]
+            low = _find(later, starts[min(a, b)], starts[min(a, b) + 1] - 1, max(a, b))
+            within[int(b < a), low] += rates[edge]
         leaving[a] = out
 
 
 @borrowing
-def _eliminate(factors: Factors, exit: Floats, first: int, scratch: Scratch) -> tuple[int, int]:
-    """From ``first`` on, pass each state's rates on to the later ones that it is linked to.
+def _eliminate(
+    pattern: tuple[Ints, Indices],
+    flows: Floats,
+    pivots: Floats,
+    exit: Floats,
+    scratch: tuple[Floats, Floats, Ints],
+    k: int,
+) -> tuple[int, int]:
+    """From k on, pass each state's ``flows``, out and in, to the later ones that it is linked to.
 
-    States with the same links beyond themselves form a panel, and do so together.
+    States with the same links beyond themselves form a panel. Each passes on to the rest of its
+    panel, and the last for all of them to the other links. These take their turns in fours.
     """
-    starts, upper, pivots, work = factors.starts, factors.upper, factors.pivots, 0
-    while first < len(pivots) and work < 64 * CHUNK:
-        last = first + 1
-        while last < min(first + _PANEL, len(pivots)) and _nested(factors, last):
+    (starts, later), (shares, sums, offsets), work, panel = pattern, scratch, 0, k
+    while k < len(pivots) and (work < 64 * CHUNK or panel < k):
+        base, links, known = starts[k], starts[k + 1] - starts[k], False
+        pivots[k], last = exit[k], k
+        for entry in range(np.uint64(base), np.uint64(base + links)):
+            pivots[k] += flows[0, entry]
+        for step in range(1, min(links + 1, _PANEL - k + panel)):
+            following = later[base + step - 1] == last + 1
+            if not following or starts[last + 2] - starts[last + 1] != links - step:
+                break
             last += 1
-        for k in range(first, last):
-            pivots[k] = exit[k]
-            for entry in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
-                pivots[k] += upper[entry]
-            links = starts[k + 1] - starts[k]
-            source, takers = (k, last - k - 1) if k + 1 < last else (first, links)
-            _pass_on(factors, exit, source, k + 1, takers, scratch)
-            work += links * links // 2 + 1
-        first = last
-    return first, work
+        first, takers, panel = (k, last - k, panel) if last > k else (panel, links, k + 1)
+        for low in range(0, takers, 4):
+            count = min(4, takers - low)
+            for j in range(first, k + 1):
+                for t in range(count):
+                    link, row = np.uint64(starts[j + 1] - links + low + t), np.uint64(j - first)
+                    shares[0, row, t] = flows[1, link] / pivots[j]
+                    shares[1, row, t] = flows[0, link] / pivots[j]
+                    exit[later[link]] += shares[0, row, t] * exit[j]
+            _mix(starts, flows, shares, first, k + 1, low + 1, sums)
+            for t in range(min(count, links - 1 - low)):
+                taker, rest = np.int64(later[base + low + t]), low + t + 1
+                at, end = starts[taker], starts[taker + 1]
+                if later[at + links - rest - 1] == later[base + links - 1]:  # its row begins so
+                    for i in range(np.uint64(links - rest)):
+                        flows[0, np.uint64(at) + i] += sums[0, t, np.uint64(rest) + i]
+                        flows[1, np.uint64(at) + i] += sums[1, t, np.uint64(rest) + i]
+                    continue
+                # Offsets from a row's end hold for each later row that is the same as that end.
+                if not known or offsets[rest - 1] != at - end - 1:
+                    for i in range(rest, links):
+                        at = _find(later, at, end - links + i, later[base + i]) + 1
+                        offsets[i] = at - 1 - end
+                known = True
+                for i in range(np.uint64(rest), np.uint64(links)):
+                    flows[0, np.uint64(end + offsets[i])] += sums[0, t, i]
+                    flows[1, np.uint64(end + offsets[i])] += sums[1, t, i]
+        k, work = k + 1, work + links * links // 2 + 1
+    return k, work
 
 
 @inline
-def _nested(factors: Factors, k: int) -> bool:
-    """Whether the state before is linked to this one, and otherwise to the same."""
-    before, own, after = factors.starts[k - 1], factors.starts[k], factors.starts[k + 1]
-    return bool(own - before == after - own + 1 and factors.later[before] == k)
-
-
-@inline
-def _pass_on(
-    factors: Factors, exit: Floats, first: int, last: int, takers: int, scratch: Scratch
+def _mix(
+    starts: Ints, flows: Floats, shares: Floats, first: int, last: int, low: int, sums: Floats
 ) -> None:
-    """Give the first ``takers`` of a panel's links their rates by way of it, four at a time."""
-    (starts, later, upper, lower, pivots, _, _), (shares, sums, offsets) = factors, scratch
-    base, links, size = starts[last - 1], starts[last] - starts[last - 1], last - first
-    known = -2  # the state for which the offsets were found
-    for low in range(0, takers, 4):
-        count = min(4, takers - low)
-        for j in range(first, last):
-            for t in range(count):
-                at = np.uint64(starts[j + 1] - links + low + t)
-                shares[0, j - first, t] = lower[at] / pivots[j]
-                shares[1, j - first, t] = upper[at] / pivots[j]
-                exit[later[at]] += lower[at] * (exit[j] / pivots[j])
-        for lane in range(low + 1, links, WIDTH):
-            _products(upper, starts[first + 1 :], lane - links, shares[0], size, sums[0], lane)
-            _products(lower, starts[first + 1 :], lane - links, shares[1], size, sums[1], lane)
-        for t in range(min(count, links - 1 - low)):
-            k, rest = np.int64(later[base + low + t]), low + t + 1
-            begin, end, ups, downs = starts[k], starts[k + 1], sums[0, t], sums[1, t]
-            if later[begin + links - rest - 1] == later[base + links - 1]:  # they come first there
-                for i in range(np.uint64(links - rest)):
-                    upper[np.uint64(begin) + i] += ups[np.uint64(rest) + i]
-                    lower[np.uint64(begin) + i] += downs[np.uint64(rest) + i]
-                continue
-            if known != k - 1 or not _nested(factors, k):
-                for i in range(rest, links):
-                    begin = _find(later, begin, end - links + i, later[base + i]) + 1
-                    offsets[i] = begin - 1 - end
-            known = k
-            for i in range(np.uint64(rest), np.uint64(links)):
-                upper[np.uint64(end + offsets[i])] += ups[i]
-                lower[np.uint64(end + offsets[i])] += downs[i]
+    """Four mixtures of a panel's flows, out and in, for its common links from ``low`` on."""
+    links, length = starts[last] - starts[last - 1], sums.shape[2]
+    for side in range(2):
+        for lane in range(low, links, WIDTH):
+            a = b = c = d = splat(0.0)
+            for j in range(np.uint64(last - first)):
+                end = starts[np.uint64(first + 1) + j]
+                row = load(flows, side * flows.shape[1] + end - links + lane)
+                a = fused(splat(shares[side, j, 0]), row, a)
+                b = fused(splat(shares[side, j, 1]), row, b)
+                c = fused(splat(shares[side, j, 2]), row, c)
+                d = fused(splat(shares[side, j, 3]), row, d)
+            at = 4 * side * length + lane
+            store(sums, at, a)
+            store(sums, at + length, b)
+            store(sums, at + 2 * length, c)
+            store(sums, at + 3 * length, d)
 
 
 @inline
-def _products(
-    rows: Floats, ends: Ints, back: int, shares: Floats, size: int, sums: Floats, lane: int
-) -> None:
-    """Four mixtures of the rows, at eight places that stand ``back`` from their ends."""
-    a = b = c = d = splat(0.0)
-    for j in range(np.uint64(size)):
-        row = load(rows, ends[j] + back)
-        a, b = fused(splat(shares[j, 0]), row, a), fused(splat(shares[j, 1]), row, b)
-        c, d = fused(splat(shares[j, 2]), row, c), fused(splat(shares[j, 3]), row, d)
-    store(sums[0], lane, a), store(sums[1], lane, b), store(sums[2], lane, c)
-    store(sums[3], lane, d)
-
-
-@inline
-def _find(later: Indices, low: int, high: int, sought: int) -> int:
+def _find(later: Indices, low: int, high: int, sought: Any) -> int:
     """Its place between these two. Most often that is the first."""
     while later[np.uint64(low)] != sought:
         middle = (low + high + 1) // 2
@@ -192,8 +185,8 @@ def _find(later: Indices, low: int, high: int, sought: int) -> int:
 @inline
 def substitute(factors: Factors, x: Floats, left: bool) -> None:
     """Solve in place, in the plan's order."""
-    starts, indices, upper, lower, pivots, blocks, (bounds, takers, flows) = factors
-    first, second = (upper, lower) if left else (lower, upper)
+    starts, indices, within, pivots, blocks, (bounds, takers, flows) = factors
+    first, second = within[1 - left], within[int(left)]
     for turn in range(len(blocks) - 1):
         block = turn if left else len(blocks) - 2 - turn
         low, high = np.uint64(blocks[block]), np.uint64(blocks[block + 1])

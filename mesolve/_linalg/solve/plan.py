@@ -88,7 +88,7 @@ class Plan:
         )
         _tree(*self.earlier, float(most), self.parent, self.parent.copy(), self._counts)
         self.fill, self.widest = float(self._counts.sum()), int(self._counts.max())
-        self.updates = self.work = float(np.square(self._counts, dtype=np.float64).sum() / 2)
+        self.work = float(np.square(self._counts, dtype=np.float64).sum() / 2)
 
     @staticmethod
     def within(levels: Levels, budget: Budget) -> "Plan":

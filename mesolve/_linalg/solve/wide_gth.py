@@ -19,8 +19,8 @@ class WideElimination:
 
     def __init__(self, plan: Plan, rates: sparse.csr_array, exit: Floats) -> None:
         plain, leaving = unfactored(plan, rates, exit)
-        upper, lower, ending = (Wide(part).packed for part in (plain.upper, plain.lower, leaving))
-        self._factors = plain._replace(upper=upper, lower=lower, pivots=ending.copy())
+        flows, ending = Wide(plain.flows).packed, Wide(leaving).packed
+        self._factors = plain._replace(flows=flows, pivots=ending.copy())
         self._place, cursor, row = plan.place, plain.starts[:-1].copy(), 0
         with progress("eliminating", plan.work) as advance:
             while row < len(exit):
@@ -45,7 +45,8 @@ def _eliminate(
     cursor: Ints,
     first: int,
 ) -> tuple[int, int]:
-    starts, indices, upper, lower, pivots, _, _ = factors
+    starts, indices, flows, pivots, _, _ = factors
+    upper, lower = flows[0], flows[1]
     size, work = len(parent), 0
     to, back, seen = np.full(size, NOTHING), np.full(size, NOTHING), np.zeros(size, np.int64)
     for k in range(first, size):
@@ -74,8 +75,8 @@ def _eliminate(
 
 @kernel
 def _substitute(factors: Factors, x: Complexes, left: bool) -> None:
-    starts, indices, upper, lower, pivots, blocks, (bounds, takers, flows) = factors
-    first, second = (upper, lower) if left else (lower, upper)
+    starts, indices, within, pivots, blocks, (bounds, takers, flows) = factors
+    first, second = within[1 - left], within[int(left)]
     for turn in range(len(blocks) - 1):
         block = turn if left else len(blocks) - 2 - turn
         for k in range(blocks[block], blocks[block + 1]):

@@ -65,13 +65,12 @@ def test_three_variables_are_solved_by_checked_iteration():
     assert steady.probabilities.min() >= 0
 
 
-def test_with_no_proof_in_reach_the_truncation_stays_near_the_one_well():
-    jumps = [({"x": 1}, 2000), ({"x": -1}, "x"), ({"y": 1}, 2000), ({"y": -1}, "y")]
-    jumps += [({"x": 1, "y": -1}, "y"), ({"x": -1, "y": 1}, "x / 2")]
+def test_with_no_cheap_proof_the_truncation_stays_near_the_one_well():
+    jumps = [({"x": 1}, 900), ({"x": -1, "y": 1}, "x"), ({"y": -1}, "10 * y")]
     steady = ms.steady_state(ms.Model(start={"x": 0, "y": 0}, jumps=jumps), tol=1e-2)
-    exact = stats.poisson([2400, 1600]).pmf(steady.states).prod(axis=1)
+    exact = stats.poisson([900, 90]).pmf(steady.states).prod(axis=1)
     assert np.abs(steady.probabilities - exact).sum() + 1 - exact.sum() < steady.error
-    assert steady.states.min() > 1000
+    assert steady.states[:, 0].min() > 500
 
 
 def test_wells_beyond_the_range_of_floats_are_weighed():

@@ -7,7 +7,6 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from mesolve._linalg.graph import classes
-from mesolve._linalg.solve import factor
 from mesolve._linalg.solve.balance import balance
 from mesolve._linalg.solve.factor import GTH, Factor
 from mesolve._support.budget import Budget
@@ -52,18 +51,27 @@ def test_a_long_strip_is_eliminated_in_blocks(left):
     assert solver._strip.width == 16
 
 
+@pytest.mark.parametrize("left", [True, False])
+@pytest.mark.parametrize("rates", [lattice(70, twist=1), lattice(11, 3, twist=1)])
+def test_elimination_by_panels(rates, left):
+    exit, b = np.random.default_rng(1).random((2, rates.shape[0])) ** 40
+    solver = Factor(rates, exit, Budget())
+    matrix = sparse.csc_array(sparse.diags_array(rates.sum(axis=1) + exit) - rates)
+    assert_allclose(solver.solve(b, left).floats, splu(matrix).solve(b, "NT"[left]), rtol=1e-11)
+    assert solver.method == GTH
+    assert solver._plan.widest > 64
+
+
 CHOICES = [
     (lattice(80), "symmetric"),
-    (lattice(80, twist=1), "sparse LU"),
     (lattice(19, 3, twist=1), "BiCGSTAB"),
 ]
 
 
 @pytest.mark.parametrize(("rates", "method"), CHOICES)
-def test_checked_methods_agree_with_elimination(rates, method, monkeypatch):
+def test_checked_methods_agree_with_elimination(rates, method):
     start, exit = np.eye(1, rates.shape[0])[0], np.eye(1, rates.shape[0], 77)[0]
     exact = Factor(rates, exit, Budget()).solve(start).floats
-    monkeypatch.setattr(factor, "AFFORDABLE", 0)
     checked = Factor(rates, exit, Budget(), exact=0)
     assert np.abs(checked.solve(start).floats - exact).sum() < 1e-11 * exact.sum()
     assert method in checked.method
@@ -71,8 +79,7 @@ def test_checked_methods_agree_with_elimination(rates, method, monkeypatch):
 
 
 @pytest.mark.parametrize("rates", [rates for rates, _ in CHOICES])
-def test_an_exit_lost_in_the_diagonal_goes_back_to_elimination(rates, monkeypatch):
-    monkeypatch.setattr(factor, "AFFORDABLE", 0)
+def test_an_exit_lost_in_the_diagonal_goes_back_to_elimination(rates):
     solver = Factor(rates, np.full(rates.shape[0], 1e-20), Budget(), exact=0)
     assert_allclose(solver.solve(np.eye(1, rates.shape[0])[0]).floats.sum(), 1e20, rtol=1e-12)
     assert solver.method == GTH
