@@ -198,8 +198,10 @@ class Wells:
         """log W, at a tilt that keeps it far from overflow within the truncation."""
         if not (self.tilt and self.recurrence):
             return np.zeros(len(ids))
-        heights = self.recurrence.height(self.space.states(ids))
-        return self.tilt * heights + np.minimum(self._rest(ids), _REST)
+        chain = self.truncation.chain
+        states = chain.states if ids is chain.ids else self.space.states(ids)
+        logs = self.tilt * self.recurrence.height(states)
+        return logs + np.minimum(self._rest(ids), _REST) if self.space.phases else logs
 
     def _rest(self, ids: Ids) -> Floats:
         """By which W rises on average, as a log, in what is left of a jump."""
@@ -214,7 +216,7 @@ class Wells:
         ``places`` are those of the factor's states in the chain, if it lacks some.
         """
         truncation, chain, drift = self.truncation, self.truncation.chain, self.recurrence
-        own = np.arange(len(chain)) if places is None else places
+        own = slice(None) if places is None else places
         anchored, outside = truncation.anchored[own], self.space.states(chain.frontier)
         # Iteration is too slow to be run to the precision that a proof needs.
         times = factor.times
@@ -229,9 +231,8 @@ class Wells:
             weights, rate = self.log_weights(chain.frontier), self.tilt * drift.margin
             costs = np.exp(self.log_weights(chain.ids)) + chain.crossings @ np.exp(weights) / rate
             times, least = factor.solve(costs[own], left=False), -math.log(rate)
-        chances = np.log(np.maximum(home / np.maximum(chain.out[own] + home, 1e-300), 1e-300))[
-            anchored
-        ]
+        homing, leaving = home[anchored], chain.out[own][anchored]
+        chances = np.log(np.maximum(homing / np.maximum(leaving + homing, 1e-300), 1e-300))
         if proven or chances.min() < math.log(_HELD):  # an anchor that is a pin needs no solve
             chances = factor.solve(home, left=False, rough=True).log[anchored]
         held = chances >= math.log(_HELD)
@@ -241,7 +242,7 @@ class Wells:
         if held.all():
             return Excursions(cost, weights, proven)
         # The smaller an anchor's chance is, the further its leak has to fall.
-        loose, logs = np.zeros(len(own)), np.full(len(chain), -np.inf)
+        loose, logs = np.zeros(len(home)), np.full(len(chain), -np.inf)
         loose[anchored] = ~held * np.exp(-chances.clip(-70))
         logs[own] = factor.solve(loose / np.count_nonzero(loose), rough=True).log
         return Excursions(cost, weights, proven, chain.log_flux(logs) + 3)

@@ -211,6 +211,8 @@ class StateSpace:
         draws are as near as any state, but too unlikely for a first look.
         """
         given = len(kept) + len(seeds)
+        if not len(self.store.table):
+            self._reserve(0, 0)
         most, counters = int(min(given + count, 2**31 - 1)), self.store.counters
         room = 0 if weights is None else most - len(kept) + 1
         limits = np.full((0 if upper is None else 2, len(self.columns)), LARGEST)

@@ -55,6 +55,7 @@ class Store(NamedTuple):
         empty = Store.empty(self.states.shape[1], bool(len(self.shares)))
         self.counters[EDGES] = 0
         return self._replace(
+            table=self.table[:0].copy(),
             **{name: np.zeros(getattr(self, name).shape, np.int32) for name in ("spans", "marks")},
             **{name: getattr(empty, name) for name in ("ends", "rates", "jumps", "shares")},
         )
@@ -67,7 +68,7 @@ class Store(NamedTuple):
             **{name: resized(getattr(self, name), states, known) for name in by_state},
             **{name: resized(getattr(self, name), edges, linked) for name in by_edge},
         )
-        if states > len(self.status):
+        if states > len(self.status) or not len(self.table):
             store = store._replace(table=np.full(1 << (3 * states // 2).bit_length(), -1, np.int32))
             _rehash(store)
         return store
