@@ -21,6 +21,7 @@ from mesolve._support.arrays import Floats
 
 _BLOCK = 64  # levels that are expanded at a time
 _SHORT = 4  # below this stretch the levels are evenly spaced, as lengths are whole numbers
+_RAMP = 0.2  # the power of the length by which the density of `Scales` rises
 
 
 def _rational(stretches: Floats) -> Floats:
@@ -58,19 +59,24 @@ class Scales(Sums):
     """
 
     density: float  # levels for each factor e in length
+    body: float | None = None  # the mean at the start, if there are polymers
     name = "caps and scales of length"
 
     @classmethod
-    def within(cls, tol: float) -> Self:
+    def within(cls, tol: float, body: float | None) -> Self:
         """The factor is measured, and a poor guess costs a further run.
 
         A switch leaves a sharp edge in the ages, so until every length is resolved the error falls
         only as density**-2.5. Below a density of 10 it can also set a pool oscillating.
         """
-        return cls(1.3 / tol**0.25)
+        return cls(1.3 / tol**0.25, body)
 
     def _stretches(self, levels: int) -> Floats:
-        return np.asarray(1 + _SHORT * np.expm1(np.arange(levels - 2) / self.density))
+        rise = np.arange(levels - 2) / self.density
+        if self.body is not None:
+            # Polymers that outlive the switch grow alike, so the longest need the most levels.
+            rise = np.log1p(_RAMP * rise * (1 + self.body / _SHORT**2) ** _RAMP) / _RAMP
+        return np.asarray(1 + _SHORT * np.expm1(rise))
 
     def first(self, smallest: int) -> int:
         return self._spanning(smallest, 3)

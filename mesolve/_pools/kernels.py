@@ -2,6 +2,7 @@
 
 A population is an array ``y[level, cap]``, on a basis (see `bodies`) and a grid of caps. Column 0
 holds the polymers that shrink. The largest cap cannot grow, and what passes the last level is lost.
+The grid may move with the polymers (see `Site.frame`); ``y[0, 0]`` is the monomers beneath it.
 """
 
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from mesolve._linalg.integrate import ADDED, GAMMA, STAGES, WHERE
 from mesolve._linalg.jit import borrowing, kernel
 from mesolve._polymers.elimination import Rates, rate_down, rate_up
 from mesolve._polymers.levels import DAMP, FEED, GAP, Z, carry, factor_levels, solve_levels
+from mesolve._pools.caps import MASS_DOWN, MASS_UP, folded
 from mesolve._support.arrays import Floats, Ints
 
 EDGE = 8  # the last eighth of a range shows what lies beyond it
@@ -40,14 +42,16 @@ class Equations(NamedTuple):
     binding: float
     log_nucleations: Floats
     nucleus: int
+    frames: Floats  # for each site: the velocity of its grid, and the polymers that ride on it
 
 
 @kernel
 def _add_rate(rates: Rates, basis: Floats, grid: Floats, y: Floats, out: Floats) -> None:
-    """Add ``generator @ y`` to ``out``."""
+    """Turn ``out`` into ``mass matrix @ out + generator @ y``."""
     growth, unbinding, hydrolysis, random, shrinkage, _ = rates
     levels, width = y.shape
     fed, flow = np.zeros((2, width)), np.zeros(width)
+    leaves, spaced = unbinding + hydrolysis, grid[MASS_DOWN].any()
     for level in range(levels):
         row, change, z = y[level], out[level], basis[level, Z]
         loss, away = unbinding + z * hydrolysis, basis[level, GAP] * hydrolysis
@@ -55,6 +59,9 @@ def _add_rate(rates: Rates, basis: Floats, grid: Floats, y: Floats, out: Floats)
         for x in range(width - 1):
             up, down = rate_up(grid, x, growth, loss), rate_down(grid, x, growth, loss)
             flow[x] = up * row[x] - down * row[x + 1]
+        for x in range(width - 1 if spaced else 0):
+            lower, upper = change[x] - leaves * row[x], change[x + 1] - leaves * row[x + 1]
+            flow[x] += grid[MASS_UP, x] * lower - grid[MASS_DOWN, x] * upper
         change[0] -= flow[0]
         for x in range(width - 1):
             change[x + 1] += (flow[x] - flow[x + 1]) - (away + random * x) * row[x + 1]
@@ -106,7 +113,7 @@ def _mix(y: Floats, stages: Floats, i: int, step: float, where: Floats) -> None:
 def take_step(system: Equations, y: Floats, step: float, work: Floats) -> None:
     """Fill ``work`` with the stages of a step from y, then its end; one more row is for scratch."""
     layout, bases, grids, factors, lengths, stock, depletion, exchange = system[:8]
-    rates, binding, log_nucleations, nucleus = system[8:]
+    rates, binding, log_nucleations, nucleus, frames = system[8:]
     sites, shift, where, response = len(layout), 1 / (GAMMA * step), work[STAGES], work[STAGES + 1]
     growths, left, bound, pivot = np.empty(sites), np.empty(sites), np.empty(sites), shift
     for stage in range(STAGES):
@@ -121,22 +128,24 @@ def take_step(system: Equations, y: Floats, step: float, work: Floats) -> None:
             free = stock[i] + depletion * (gain * where[-1] - np.dot(lengths[held], where[held]))
             # Nucleation is odd in free, so that a step that overshoots 0 is pulled back.
             births = np.exp(log_nucleations[i] + nucleus * np.log(sites * abs(free)))
-            _add_rate(_growing(rates, binding * sites * free), basis, grid, here, change)
+            velocity, beneath = frames[i, 0], change[0, 0] + frames[i, 0] * frames[i, 1]
+            _add_rate(_growing(rates, binding * sites * free, velocity), basis, grid, here, change)
             change[0, nucleus] += births if free > 0 else -births
             growths[i] = growths[i] if stage else binding * sites * free
-            frozen = _growing(rates, growths[i])
+            frozen, implicit = folded(_growing(rates, growths[i], velocity), shift, grid)
             if stage == 0:
                 # The population's response to one more free monomer, and what is left of that one.
-                factor_levels(frozen, shift, basis, grid, shape[1], factors[i])
+                factor_levels(frozen, shift, basis, implicit, shape[1], factors[i])
                 answer = response[part].reshape(shape)
                 answer[:] = FLOOR
                 only_growth = Rates(binding * sites, 0.0, 0.0, 0.0, np.inf, 0.0)
                 _add_rate(only_growth, basis, grid, here, answer)
                 answer[0, nucleus] += nucleus * births / abs(free) if free else 0.0
-                solve(frozen, shift, basis, grid, factors[i], answer)
+                solve(frozen, shift, basis, implicit, factors[i], answer)
                 left[i] = depletion / (1 + np.dot(lengths[held], response[held]))
                 pivot += exchange * left[i]
-            solve(frozen, shift, basis, grid, factors[i], change)
+            solve(frozen, shift, basis, implicit, factors[i], change)
+            change[0, 0] = beneath / shift
             bound[i] = np.dot(lengths[held], k[held])
             hops += gain * (left[i] * bound[i] - free)
         k[-1] = (k[-1] + exchange * hops) / pivot
@@ -147,8 +156,10 @@ def take_step(system: Equations, y: Floats, step: float, work: Floats) -> None:
 
 
 @borrowing
-def _growing(rates: Rates, growth: float) -> Rates:
-    return Rates(growth, rates.unbinding, rates.hydrolysis, rates.random, rates.shrinkage, 0.0)
+def _growing(rates: Rates, growth: float, velocity: float) -> Rates:
+    """The rates as a moving grid sees them: with less drift, and the same diffusion."""
+    growth, unbinding = growth - velocity / 2, rates.unbinding + velocity / 2
+    return Rates(growth, unbinding, rates.hydrolysis, rates.random, rates.shrinkage, 0.0)
 
 
 @borrowing
@@ -171,6 +182,12 @@ def norms(y: Floats, weights: Floats, edge: int, watched: bool) -> Floats:
             sizes[1, 0], sizes[1, 1] = _absolute_sum(amounts[0]), _absolute_sum(amounts[1])
     for i in range(2):
         sizes[0, i], sizes[2, i] = _absolute_sum(amounts[i]), _absolute_sum(amounts[i, edge:])
+        # A zigzag is a layer too steep for its elements, which a longer range would only spread.
+        smooth = 0.0
+        for x in range(max(edge, 4), width):
+            a = amounts[i, x - 4 : x + 1]
+            smooth += abs(a[0] + a[4] + 4 * (a[1] + a[3]) + 6 * a[2]) / 16
+        sizes[2, i] = min(sizes[2, i], smooth)
     return sizes
 
 

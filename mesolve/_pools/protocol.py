@@ -20,7 +20,7 @@ from mesolve._results.law import Table
 from mesolve._results.result import Accuracy
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
-from mesolve._support.errors import AccuracyError, MesolveError, ModelError
+from mesolve._support.errors import AccuracyError, MesolveError, ModelError, TooLargeError
 from mesolve._support.progress import progress
 
 _FIRST = 3.0  # the tolerance of the first run's steps, in units of tol
@@ -50,22 +50,26 @@ class Protocol:
     plain: bool  # whether to keep every length, as it is
     budget: Budget
 
-    def history(self, times: Floats | None) -> tuple[History, Accuracy]:
-        """The amounts up to the last time. With infinite exchange, those of site 1 alone."""
+    def history(self, times: Floats | None) -> tuple[History, Accuracy, bool]:
+        """The amounts up to the last time. With infinite exchange, those of site 1 alone.
 
-        half = math.inf if self.exchange is None else self.pool._steady.mass / 2
+        The last item is whether the accuracy covers them, as it does if there are ``times``, or
+        only the reorganization time.
+        """
+        half, curves = math.inf if self.exchange is None else self.pool._steady.mass / 2, True
 
         def start(tol: float) -> History:
             system = self._system(tol, Site(self.pool, self._bodies(tol), tol, nucleates=True))
             return History(system, times, half, self._fastest)
 
         def apart(coarse: History, fine: History) -> float:
-            return distance(coarse, fine) + self._steady_error(fine.system)
+            nonlocal curves
+            gap, curves = distance(coarse, fine, self.budget.tol)
+            return gap + self._steady_error(fine.system)
 
         history, error = self._converge(start, apart)
-        return history, Accuracy(
-            f"Rosenbrock on {history.system.sites[-1].bodies.name}", error, False
-        )
+        method = f"Rosenbrock on {history.system.sites[-1].bodies.name}"
+        return history, Accuracy(method, error, False), curves
 
     def distribution(self, time: float, site: int) -> Distribution:
         """The distribution of a site's polymers: the same integration, with their lengths kept."""
@@ -122,7 +126,7 @@ class Protocol:
         if self.plain:
             return Series()
         if pool.shrinkage and pool._has_body:
-            return Scales.within(tol)
+            return Scales.within(tol, None if self.exchange is None else self._body)
         return Sums()
 
     def _steady_error(self, system: System) -> float:
@@ -164,6 +168,12 @@ class Protocol:
         return System(sites, start, pool.free / len(sites), tol, budget, exchange)
 
     @cached_property
+    def _body(self) -> float:
+        """The mean body in the steady state."""
+        steady = steady_means(self.pool.polymer, self.budget)
+        return float(steady.length - steady.cap)
+
+    @cached_property
     def _fastest(self) -> float:
         """The time between events at the start."""
         pool = self.pool
@@ -187,9 +197,15 @@ class Protocol:
             rounding *= max(1, self.pool.total / self.pool.free / 20)  # free is a difference
         tol, error, coarse = _FIRST * min(wanted, 1e-4), math.inf, None
         while tol >= rounding * (TIGHTER if coarse is None else 1):
-            fine = run(tol)
+            try:
+                fine = run(tol)
+                gap = math.inf if coarse is None else apart(coarse, fine)
+            except TooLargeError as refusal:
+                if error < 1:
+                    refusal.args = (f"{refusal}. Coarser runs meet tol={1.1 * error:.2g}",)
+                raise
             if coarse is not None:
-                error = apart(coarse, fine) + max(fine.truncation, _START * tol) + rounding
+                error = gap + max(fine.truncation, _START * tol) + rounding
                 if error <= wanted:
                     return fine, error
             coarse, tol = fine, tol / TIGHTER

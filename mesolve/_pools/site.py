@@ -5,23 +5,25 @@ import math
 import numpy as np
 
 from mesolve._linalg.integrate import STAGES
-from mesolve._polymers.elimination import Rates, cap_grid
+from mesolve._polymers.elimination import Rates
 from mesolve._polymers.levels import GAP, factor_levels
 from mesolve._pools import kernels
 from mesolve._pools.bodies import Scales, Series, Sums
+from mesolve._pools.caps import Spacing, elements, folded, weighed
 from mesolve._pools.pool import Pool
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 
 BYTES = 8 * (STAGES + 10) * 2  # for each state during a step, and the coarser run beside it
-_SPREAD = 0.5  # caps are a relative sqrt(tol) times this apart, which costs about tol / 10
+_CLEAR = 1.3  # standard deviations, beyond those that leave tol of a normal law
+_FEW = 1e-200  # polymers, which are lost in `kernels.FLOOR`
 
 
 class Site:
     """The layout of a site's population (see `kernels`).
 
     A site is ``watched`` if its whole distribution is wanted, and not just its amounts. The amounts
-    depend smoothly on a large cap, so for them the caps that are kept spread out geometrically.
+    depend smoothly on a large cap, so for them only some caps are kept (see `caps`).
     """
 
     def __init__(
@@ -33,7 +35,9 @@ class Site:
         # Runs at two tolerances must share no range, or their difference would miss its error.
         smallest = round(-2 * math.log(tol))
         every = isinstance(bodies, Series) or pool.random_hydrolysis
-        self._dense = math.inf if every else math.ceil(1 / (_SPREAD * math.sqrt(tol)))
+        self._spacing = None if every else Spacing.within(tol, pool.nucleus, nucleates)
+        self.moves = not (every or nucleates) and shrinkage < math.inf
+        self._clear = _CLEAR + math.sqrt(-2 * math.log(tol))
         self._largest = pool.nucleus + pool.nucleus // (kernels.EDGE - 2) + smallest
         self.shape = (bodies.first(smallest) if pool._has_body else 1, self._width())
         self.caps, self.basis, self.grid, self.weights = (np.empty(0) for _ in range(4))
@@ -48,11 +52,7 @@ class Site:
         return 1 + int(np.count_nonzero(np.diff(self.basis[:, GAP])))
 
     def _width(self) -> int:
-        """The caps that are kept: all up to `_dense` beyond the nucleus, and so many a factor e."""
-        beyond = self._largest - self.pool.nucleus
-        if beyond <= self._dense:
-            return self._largest
-        return self.pool.nucleus + int(self._dense * (1 + math.log(beyond / self._dense)))
+        return self._spacing.width(self._largest) if self._spacing else self._largest
 
     def empty(self, budget: Budget, others: int = 0) -> Floats:
         """Take up the current shape, beside ``others`` states elsewhere, with no polymers."""
@@ -60,32 +60,49 @@ class Site:
         what = f"following {width} caps" + (f" on {levels} levels of length" if levels > 2 else "")
         instead = "without shrinkage the curves need far less" * (self.rates.shrinkage < math.inf)
         budget.check_memory(BYTES * (self.size + others), what, instead)
-        self.caps = caps = np.arange(width, dtype=np.float64)
-        if (last := self.pool.nucleus + self._dense) < width:
-            spread = caps[int(last) :]
-            spread[:] = self.pool.nucleus + self._dense * np.exp((spread - last) / self._dense)
-        self.grid, self.basis = cap_grid(caps), self.bodies.basis(levels)
-        self.weights = self.bodies.weights(levels, caps)
+        self.caps = caps = self._spacing.caps(width) if self._spacing else np.arange(float(width))
+        self._edge = int(np.searchsorted(caps, caps[-1] * (1 - 1 / kernels.EDGE)))
+        self.grid, self.basis = elements(caps, self._edge), self.bodies.basis(levels)
+        self.weights = self.bodies.weights(levels, weighed(self.grid, caps))
+        if self.moves:
+            self.weights[1, 0, 0], self._squares = 1, weighed(self.grid, caps**2)
         weights = self.weights.reshape(2, -1).T
         # Most entries of `Scales` count for nothing.
         few = isinstance(self.bodies, Scales)
         self._counted = np.flatnonzero(weights.any(axis=1)) if few else slice(None)
         self._counting = weights[self._counted]
-        self._edge = int(np.searchsorted(caps, caps[-1] * (1 - 1 / kernels.EDGE)))
         return np.zeros(self.shape)
 
     def steady(self, growth: float, cut: float, budget: Budget) -> Floats:
         """The population of one birth a unit of time, with at most ``cut`` of it at the edges."""
-        rates = self.rates._replace(growth=growth)
         while True:
             y = self.empty(budget) + kernels.FLOOR
             y[0, self.pool.nucleus] = 1
+            rates, grid = folded(self.rates._replace(growth=growth), 0.0, self.grid)
             factors = np.empty((self.slots, rates.factor_rows, self.shape[1]))
-            factor_levels(rates, 0.0, self.basis, self.grid, self.shape[1], factors)
-            kernels.solve(rates, 0.0, self.basis, self.grid, factors, y)
+            factor_levels(rates, 0.0, self.basis, grid, self.shape[1], factors)
+            kernels.solve(rates, 0.0, self.basis, grid, factors, y)
             whole, *edges = self.extent(y)
             if not self.widen([bool((edge > cut * np.array(whole)).any()) for edge in edges]):
                 return y
+
+    def frame(self, y: Floats, growth: float, step: float) -> tuple[float, float]:
+        """The velocity of the grid for a step, and the polymers that ride on it.
+
+        In an oscillation the caps travel out and back as one narrow peak, for hundreds of its
+        widths. The grid follows, and keeps the peak just clear of its own cap 0. Until polymers
+        come near that, moving the grid commutes with all else, so it changes nothing.
+        """
+        numbers, loss = y[0, 1:], self.rates.unbinding + self.rates.hydrolysis
+        if not self.moves or not (count := float(numbers.sum())) > _FEW:
+            return 0.0, 0.0
+        mean, drift = numbers @ self.weights[1, 0, 1:] / count, growth - loss
+        variance = abs(numbers @ self._squares[1:] / count - mean**2)
+        spread = math.sqrt(variance + (growth + loss) * step)
+        wanted = drift + (mean - self._clear * spread) / step
+        # Its speed is limited, so that a shorter step also moves it less.
+        back = min(2 * abs(drift) + self._clear * (growth + loss) / spread, y[0, 0] / count / step)
+        return max(min(float(wanted), max(drift, 0.0)), -max(float(back), 0.0)), count
 
     def amounts(self, populations: Floats) -> Floats:
         """The count and the mass of each flattened population."""
@@ -114,6 +131,7 @@ class Site:
     def widen(self, crowded: list[bool]) -> bool:
         """Lengthen the crowded ranges, of levels and of caps, if any."""
         levels = self.bodies.wider(self.shape[0]) if crowded[0] else self.shape[0]
-        self._largest += self._largest // 3 * crowded[1]
+        while crowded[1] and self._width() == self.shape[1]:
+            self._largest += self._largest // 3
         self.shape = levels, self._width()
         return any(crowded)

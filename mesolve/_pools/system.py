@@ -17,6 +17,7 @@ COUNT, MASS, FREE = range(3)  # the amounts, which are arrays [..., amount, site
 
 _EDGE_SHARE = 0.1  # of a step's tolerance, that the edge of a range may hold
 _DELAYED = 0.02  # makes steps ten times as accurate at the loosest tolerance, and fades by 1e-9
+_SWING = 0.01  # of the free monomers: the least that errors are measured against
 _STATE_WORK = 8 * STAGES  # a step's cost in state updates, for each state
 _STEP_WORK = 1e5  # and besides
 _STEPS_AHEAD = 250  # that must be affordable, since the runs together take about as many
@@ -56,6 +57,8 @@ class System:
         self.amounts = np.vstack([held, np.full(len(sites), free)])
         self._stock = free + self._depletion * held[MASS]
         self._scales = [largest + _TINY for largest in self.amounts.max(axis=1).tolist()]
+        # An oscillation grows from the first small swings of the free monomers, errors and all.
+        self._free, self._swing = free, _SWING if sites[0].moves and self._depletion else 1.0
         self._lay_out(populations, 0.0)
         self.truncation = 0.0  # the most that an edge has held
 
@@ -82,6 +85,7 @@ class System:
             pool.binding,
             np.array([math.log(pool.nucleation) if site.nucleates else -np.inf for site in sites]),
             pool.nucleus,
+            np.zeros((len(sites), 2)),
         )
         self.populations = [self._y[a:b].reshape(-1, width) for a, b, width, _ in layout]
         self._parts = [self._work[: STAGES + 1, a:b] for a, b, *_ in layout]
@@ -106,13 +110,16 @@ class System:
             scales = list(map(max, self._scales, map(max, changes[STAGES].tolist())))
             verdicts = [self._judge(i, changes, scales) for i in range(len(self.sites))]
             errors, edges = zip(*verdicts, strict=True)
-            misfit, edge = sum(errors) / allowed, max(map(max, edges))
+            misfit, edge = sum(errors) / (allowed * self._swing), max(map(max, edges))
             if misfit <= 1 and edge <= _EDGE_SHARE * self.tol:
                 powers = (POWERS @ changes[:STAGES].reshape(STAGES, -1)).reshape(4, 3, -1)
                 done = Step(time, step, np.concatenate([self.amounts[None], powers]), work)
                 time = end if step == end - time else time + step
                 self._y[:] = self._work[STAGES]
                 self.amounts, self._scales = changes[STAGES], scales
+                if self._swing < 1:
+                    swing = abs(float(self.amounts[FREE, 0]) / self._free - 1)
+                    self._swing = min(max(self._swing, swing), 1.0)
                 self.truncation = max(self.truncation, edge)
                 yield done
             # Growing well before an edge is full spares most repeated steps.
@@ -123,6 +130,11 @@ class System:
 
     def _attempt(self, step: float) -> Floats:
         """What each stage of a step adds to the amounts, and last the amounts at its end."""
+        old, growth = (
+            self.sites[0],
+            self._equations.binding * len(self.sites) * self.amounts[FREE, 0],
+        )
+        self._equations.frames[0] = old.frame(self.populations[0], growth, step)
         kernels.take_step(self._equations, self._y, step, self._work)
         changes, moved = np.empty((STAGES + 1, 3, len(self.sites))), self._work[: STAGES + 1, -1]
         with np.errstate(all="ignore"):  # a step that overflows is rejected

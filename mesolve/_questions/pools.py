@@ -6,17 +6,19 @@ Infinite exchange is a linear problem, solved by its Laplace transform unless
 
 import math
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mesolve._linalg.blas import one_blas_thread
 from mesolve._pools.ages import Ages
-from mesolve._pools.history import SPAN
+from mesolve._pools.history import SPAN, History
 from mesolve._pools.pool import Pool
 from mesolve._pools.protocol import Protocol
 from mesolve._pools.system import COUNT, FREE, MASS
-from mesolve._results.kinetics import Kinetics
+from mesolve._results.kinetics import Curves, Kinetics
 from mesolve._results.result import Accuracy
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import MAX_MEMORY, MAX_WORK, Budget
@@ -62,8 +64,8 @@ def assemble(
     """
     protocol = _protocol(pool, None, method, Budget(tol, max_memory, max_work))
     asked = time_array(times)
-    history, accuracy = protocol.history(asked)
-    return _kinetics(protocol, asked, history(asked), None, accuracy)
+    history, accuracy, _ = protocol.history(asked)
+    return Kinetics(asked, _curves(pool, history(asked)), None, accuracy, protocol.distribution)
 
 
 @one_blas_thread()
@@ -88,7 +90,8 @@ def reorganize(
     exchange
         The rate at which each free monomer hops to the other site.
     times
-        Since the switch, in any order. By default 301 of them, up to three times ``time``.
+        Since the switch, in any order. By default 301 of them, up to three times ``time``;
+        where those curves cost far more than ``time``, they are computed when first read.
     tol, method, max_memory, max_work
         As for `assemble`.
 
@@ -121,13 +124,18 @@ def reorganize(
         if not ages.error <= tol:
             raise AccuracyError(f"rounding leaves an error of {ages.error:.1e}; raise tol={tol:g}")
     else:
-        history, accuracy = protocol.history(asked)
+        history, accuracy, settled = protocol.history(asked)
         time, asked = history.time, _grid(asked, history.time)
-        amounts = history(np.concatenate([asked, history.begins[history.begins < time], [time]]))
-        if exchange == math.inf:
-            amounts = _both_sites(pool, amounts[:, :FREE, 0])
+        early = np.append(history.begins[history.begins < time], time)
+        if not settled:
+            _warn_if_few(pool, _amounts(protocol, history, early)[..., 0])
+            accuracy = replace(accuracy, error=tol)  # which the curves will have to meet
+            later = partial(_later, protocol, asked)
+            return Kinetics(asked, later, time, accuracy, protocol.distribution)
+        amounts = _amounts(protocol, history, np.append(asked, early))
     _warn_if_few(pool, amounts[len(asked) :, :, 0])
-    return _kinetics(protocol, asked, amounts[: len(asked)], time, accuracy)
+    curves = _curves(pool, amounts[: len(asked)])
+    return Kinetics(asked, curves, time, accuracy, protocol.distribution)
 
 
 def _protocol(pool: object, exchange: float | None, method: str, budget: Budget) -> Protocol:
@@ -142,6 +150,18 @@ def _protocol(pool: object, exchange: float | None, method: str, budget: Budget)
 
 def _grid(asked: Floats | None, time: float) -> Floats:
     return time * (np.arange(100 * SPAN + 1) / 100) if asked is None else asked
+
+
+def _amounts(protocol: Protocol, history: History, times: Floats) -> Floats:
+    amounts = history(times)
+    if protocol.exchange == math.inf:
+        return _both_sites(protocol.pool, amounts[:, :FREE, 0])
+    return amounts
+
+
+@one_blas_thread()
+def _later(protocol: Protocol, times: Floats) -> Curves:
+    return _curves(protocol.pool, _amounts(protocol, protocol.history(times)[0], times))
 
 
 def _both_sites(pool: Pool, new: Floats) -> Floats:
@@ -165,10 +185,8 @@ def _warn_if_few(pool: Pool, old: Floats) -> None:
         )
 
 
-def _kinetics(
-    protocol: Protocol, times: Floats, amounts: Floats, time: float | None, accuracy: Accuracy
-) -> Kinetics:
+def _curves(pool: Pool, amounts: Floats) -> Curves:
     # An amount near 0 may come out below it, within the error. Cutting that must add no monomers.
     count, mass, free = amounts.clip(min=0).transpose(1, 0, 2)
-    fit = protocol.pool.total / (mass + free).sum(axis=1, keepdims=True)
-    return Kinetics(times, (count, mass * fit, free * fit), time, accuracy, protocol.distribution)
+    fit = pool.total / (mass + free).sum(axis=1, keepdims=True)
+    return count, mass * fit, free * fit

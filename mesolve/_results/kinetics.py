@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 _RESOLVED = 20  # a count this many times its error gives a mean length worth drawing
 
+Curves = tuple[Floats, Floats, Floats]  # count, mass and free
+
 
 class Kinetics(Result):
     """Expected numbers at each site over time: one site in assembly, two in a reorganization.
@@ -27,8 +29,6 @@ class Kinetics(Result):
     ----------
     times : ndarray
         In the order asked for.
-    free, count, mass : ndarray of shape (times, sites)
-        Free monomers, polymers, and the monomers in those polymers.
     time : float or None
         The reorganization time; None for assembly.
 
@@ -44,21 +44,42 @@ class Kinetics(Result):
     def __init__(
         self,
         times: Floats,
-        amounts: tuple[Floats, Floats, Floats],
+        curves: Curves | Callable[[], Curves],
         time: float | None,
         accuracy: Accuracy,
         distribution: Callable[[float, int], Distribution],
     ) -> None:
         self.times, self.time = times, time
-        self.count, self.mass, self.free = amounts
+        self._curves = curves
         self._accuracy, self._distribution = accuracy, distribution
+
+    def _computed(self) -> Curves:
+        if callable(self._curves):
+            self._curves = self._curves()
+        return self._curves
+
+    @property
+    def count(self) -> Floats:
+        """The polymers, of shape (times, sites)."""
+        return self._computed()[0]
+
+    @property
+    def mass(self) -> Floats:
+        """The monomers in polymers, of shape (times, sites)."""
+        return self._computed()[1]
+
+    @property
+    def free(self) -> Floats:
+        """The free monomers, of shape (times, sites)."""
+        return self._computed()[2]
 
     @property
     def error(self) -> float:
         """An estimate, at most ``tol``, of the error from stepping and truncation together.
 
         It covers the relative error of ``time``, and the error of each of ``free``, ``count``
-        and ``mass`` relative to the largest value that it takes from time 0 on.
+        and ``mass`` relative to the largest value that it takes from time 0 on. Where
+        those are computed only when first read, it is ``tol`` itself.
         """
         return super().error
 
@@ -73,7 +94,7 @@ class Kinetics(Result):
         >>> round(ms.assemble(pool, [1]).distribution(1000).mean("length"), 4)
         2.5
         """
-        sites = self.mass.shape[1]
+        sites = 1 if self.time is None else 2
         if whole("site", site) >= sites:
             raise ModelError(f"site must be {'0' if sites == 1 else '0 or 1'}, not {site}")
         return self._distribution(non_negative("time", time), int(site))

@@ -57,5 +57,5 @@ def test_runs_too_far_apart_are_refused_before_they_end():
         for tol, n in ((1e-2, 1), (1e-4, 8))
     )
     with pytest.raises(ms.TooLargeError, match="two runs differ"):
-        distance(coarse, fine)
+        distance(coarse, fine, 1e-13)
     assert fine.now < 3 * fine.time
