@@ -21,7 +21,7 @@ from mesolve._support.arrays import Floats
 
 _BLOCK = 64  # levels that are expanded at a time
 _SHORT = 4  # below this stretch the levels are evenly spaced, as lengths are whole numbers
-_RAMP = 0.2  # the power of the length by which the density of `Scales` rises
+_RAMP = 1 / 3  # the power of the length by which the density of `Scales` rises
 
 
 def _rational(stretches: Floats) -> Floats:
@@ -75,7 +75,7 @@ class Scales(Sums):
         rise = np.arange(levels - 2) / self.density
         if self.body is not None:
             # Polymers that outlive the switch grow alike, so the longest need the most levels.
-            rise = np.log1p(_RAMP * rise * (1 + self.body / _SHORT**2) ** _RAMP) / _RAMP
+            rise = np.log1p(_RAMP * rise * (1 + self.body * _RAMP) ** _RAMP) / _RAMP
         return np.asarray(1 + _SHORT * np.expm1(rise))
 
     def first(self, smallest: int) -> int:

@@ -24,7 +24,6 @@ from mesolve._polymers.elimination import (
 from mesolve._support.arrays import Floats
 
 MASS_UP, MASS_DOWN = STAY + 1, STAY + 2  # the rows that K adds to a grid
-RIM = 2  # elements before the edge of a range that are lumped too
 
 
 @dataclass(frozen=True)
@@ -55,16 +54,12 @@ class Spacing:
         return np.asarray(index + (self.root * self.density * rise) ** 2)
 
 
-def elements(caps: Floats, edge: int) -> Floats:
-    """The `cap_grid`, with K in its loss, which is a move down less the identity, and by itself.
-
-    A wave that is too short for an element passes it at once. The last elements have K = 0 and
-    stop such waves, so that only polymers reach the ``edge``.
-    """
+def elements(caps: Floats) -> Floats:
+    """The `cap_grid`, with K by itself and in its loss, which is a move down less the identity."""
     grid, spacing = np.zeros((MASS_DOWN + 1, len(caps))), caps[1:] - caps[:-1]
-    grid[:MASS_UP], end = cap_grid(caps), max(1, edge - RIM)
-    overlap, widths = (spacing - 1 / spacing)[:end] / 2, spacing[:end] + spacing[1 : end + 1]
-    grid[MASS_UP, 1:end], grid[MASS_DOWN, :end] = overlap[1:] / widths[:-1], overlap / widths
+    grid[:MASS_UP] = cap_grid(caps)
+    overlap, widths = (spacing - 1 / spacing) / 2, spacing + np.append(spacing[1:], spacing[-1])
+    grid[MASS_UP, 1:-1], grid[MASS_DOWN, :-1] = overlap[1:] / widths[:-1], overlap / widths
     grid[LOSS_UP] += grid[MASS_UP]
     grid[LOSS_DOWN] += grid[MASS_DOWN]
     grid[STAY, 1:] -= grid[MASS_UP, 1:] + grid[MASS_DOWN, :-1]

@@ -182,7 +182,7 @@ def norms(y: Floats, weights: Floats, edge: int, watched: bool) -> Floats:
             sizes[1, 0], sizes[1, 1] = _absolute_sum(amounts[0]), _absolute_sum(amounts[1])
     for i in range(2):
         sizes[0, i], sizes[2, i] = _absolute_sum(amounts[i]), _absolute_sum(amounts[i, edge:])
-        # A zigzag is a layer too steep for its elements, which a longer range would only spread.
+        # A zigzag is detail too fine for the elements, which a longer range would only spread.
         smooth = 0.0
         for x in range(max(edge, 4), width):
             a = amounts[i, x - 4 : x + 1]

@@ -62,7 +62,7 @@ class Site:
         budget.check_memory(BYTES * (self.size + others), what, instead)
         self.caps = caps = self._spacing.caps(width) if self._spacing else np.arange(float(width))
         self._edge = int(np.searchsorted(caps, caps[-1] * (1 - 1 / kernels.EDGE)))
-        self.grid, self.basis = elements(caps, self._edge), self.bodies.basis(levels)
+        self.grid, self.basis = elements(caps), self.bodies.basis(levels)
         self.weights = self.bodies.weights(levels, weighed(self.grid, caps))
         if self.moves:
             self.weights[1, 0, 0], self._squares = 1, weighed(self.grid, caps**2)

@@ -17,7 +17,7 @@ COUNT, MASS, FREE = range(3)  # the amounts, which are arrays [..., amount, site
 
 _EDGE_SHARE = 0.1  # of a step's tolerance, that the edge of a range may hold
 _DELAYED = 0.02  # makes steps ten times as accurate at the loosest tolerance, and fades by 1e-9
-_SWING = 0.01  # of the free monomers: the least that errors are measured against
+_SWINGS = 0.01, 0.2  # and by this much more, before and after an oscillation has grown
 _STATE_WORK = 8 * STAGES  # a step's cost in state updates, for each state
 _STEP_WORK = 1e5  # and besides
 _STEPS_AHEAD = 250  # that must be affordable, since the runs together take about as many
@@ -57,8 +57,7 @@ class System:
         self.amounts = np.vstack([held, np.full(len(sites), free)])
         self._stock = free + self._depletion * held[MASS]
         self._scales = [largest + _TINY for largest in self.amounts.max(axis=1).tolist()]
-        # An oscillation grows from the first small swings of the free monomers, errors and all.
-        self._free, self._swing = free, _SWING if sites[0].moves and self._depletion else 1.0
+        self._free, self._swing = free, 0.0  # the most that site 0 has strayed from it, relative
         self._lay_out(populations, 0.0)
         self.truncation = 0.0  # the most that an edge has held
 
@@ -94,9 +93,6 @@ class System:
         """Advance from time 0 to ``end``, which may be inf. ``scale`` is the fastest time."""
         # Runs at two tolerances must share no step, or their difference would miss its error.
         time, step, work = 0.0, min(end, scale / 10) * self.tol**0.2, 0.0
-        # Shrinking returns monomers late, and that delay can amplify the errors of long steps.
-        delayed = self.sites[0].rates.shrinkage < math.inf
-        allowed = min(self.tol, _DELAYED * self.tol**0.8) if delayed else self.tol
         while time < end:
             step = min(step, end - time)
             work += (cost := _STEP_WORK + _STATE_WORK * len(self._y))
@@ -110,16 +106,14 @@ class System:
             scales = list(map(max, self._scales, map(max, changes[STAGES].tolist())))
             verdicts = [self._judge(i, changes, scales) for i in range(len(self.sites))]
             errors, edges = zip(*verdicts, strict=True)
-            misfit, edge = sum(errors) / (allowed * self._swing), max(map(max, edges))
+            misfit, edge = sum(errors) / self._allowed(), max(map(max, edges))
             if misfit <= 1 and edge <= _EDGE_SHARE * self.tol:
                 powers = (POWERS @ changes[:STAGES].reshape(STAGES, -1)).reshape(4, 3, -1)
                 done = Step(time, step, np.concatenate([self.amounts[None], powers]), work)
                 time = end if step == end - time else time + step
                 self._y[:] = self._work[STAGES]
                 self.amounts, self._scales = changes[STAGES], scales
-                if self._swing < 1:
-                    swing = abs(float(self.amounts[FREE, 0]) / self._free - 1)
-                    self._swing = min(max(self._swing, swing), 1.0)
+                self._swing = max(self._swing, abs(self.amounts[FREE, 0] / self._free - 1))
                 self.truncation = max(self.truncation, edge)
                 yield done
             # Growing well before an edge is full spares most repeated steps.
@@ -127,6 +121,18 @@ class System:
                 self._widen([[held > early for held in site] for site in edges])
                 misfit = misfit if edge <= _EDGE_SHARE * self.tol else 1.0
             step *= step_factor(misfit)
+
+    def _allowed(self) -> float:
+        """The error of a step. Shrinking returns monomers late, and that delay can amplify it."""
+        tol, site = self.tol, self.sites[0]
+        if site.rates.shrinkage == math.inf:
+            return tol
+        allowed = _DELAYED * tol**0.8
+        if site.moves:
+            # An oscillation grows from the first small swings, errors and all.
+            least, most = _SWINGS
+            allowed *= max(least, most * min(self._swing, 1))
+        return min(tol, max(allowed, 1e-6 * math.sqrt(tol)))  # which stays clear of rounding
 
     def _attempt(self, step: float) -> Floats:
         """What each stage of a step adds to the amounts, and last the amounts at its end."""
