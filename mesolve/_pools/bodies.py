@@ -59,7 +59,7 @@ class Scales(Sums):
     """
 
     density: float  # levels for each factor e in length
-    body: float | None = None  # the mean at the start, if there are polymers
+    body: float | None = None  # the mean at a switch, if those polymers then grow alike
     name = "caps and scales of length"
 
     @classmethod
@@ -74,7 +74,7 @@ class Scales(Sums):
     def _stretches(self, levels: int) -> Floats:
         rise = np.arange(levels - 2) / self.density
         if self.body is not None:
-            # Polymers that outlive the switch grow alike, so the longest need the most levels.
+            # Their lengths gather in an ever narrower share of the range.
             rise = np.log1p(_RAMP * rise * (1 + self.body * _RAMP) ** _RAMP) / _RAMP
         return np.asarray(1 + _SHORT * np.expm1(rise))
 

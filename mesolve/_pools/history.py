@@ -138,7 +138,7 @@ def _lag(coarse: History, fine: History) -> float:
 def _near_miss(coarse: History, fine: History) -> float:
     """How much shorter the time would be, if a peak that is within its error of half got there."""
     before = np.array([step.powers[:, MASS, -1] for step in fine.steps if step.begin < fine.time])
-    if (before[:, 1] >= 0).all():
+    if (before @ np.arange(before.shape[1]) >= 0).all():  # every step ends on a rise
         return 0.0
     times = fine.within(_WITHIN[:-1], min(coarse.now, fine.time))
     rough, mass = (run(times)[:, MASS, -1] for run in (coarse, fine))

@@ -126,7 +126,8 @@ class Protocol:
         if self.plain:
             return Series()
         if pool.shrinkage and pool._has_body:
-            return Scales.within(tol, None if self.exchange is None else self._body)
+            alike = self.exchange is not None and not pool.random_hydrolysis
+            return Scales.within(tol, self._body if alike else None)
         return Sums()
 
     def _steady_error(self, system: System) -> float:

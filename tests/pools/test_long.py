@@ -1,5 +1,9 @@
 """Pools whose lengths and caps are not all followed."""
 
+import pickle
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 
 import mesolve as ms
@@ -7,6 +11,7 @@ from mesolve._pools.bodies import Scales
 from mesolve._pools.history import History, distance
 from mesolve._pools.protocol import Protocol
 from mesolve._pools.site import Site
+from mesolve._pools.system import MASS, Step
 from mesolve._support.budget import Budget
 from tests.pools.helpers import gap, tuned
 
@@ -47,6 +52,47 @@ def test_a_front_of_long_caps_agrees_with_every_cap():
     every = ms.assemble(pool, times, method="sparse")
     assert every.mass[-1] / every.count[-1] > 1000
     assert_within_error(ms.assemble(pool, times, tol=1e-4), every)
+
+
+def test_a_travelling_peak_of_caps_agrees_with_a_fixed_grid():
+    """The caps go out to 3,000 and back, and a burst of shrinking carries site 1 past half."""
+    pool = tuned(0.9, 1e9, hydrolysis=1.5, shrinkage=8)
+    protocol = Protocol(pool, 1e-3, False, Budget())
+    system = protocol._system(4e-5, Site(pool, protocol._bodies(4e-5), 4e-5, nucleates=True))
+    run, beneath = History(system, np.zeros(1), pool._steady.mass / 2, 1), 0
+    while run.advance():
+        old = system.populations[0][0]
+        beneath = max(beneath, old[0] / old[1:].sum())
+    assert beneath > 2000
+    # Central differences on thousands of fixed caps, extrapolated in their spacing.
+    assert run.time == pytest.approx(7901.5, rel=5e-4)
+
+
+def test_costly_curves_are_computed_when_read(monkeypatch):
+    pool = tuned(0.9, 1e9, hydrolysis=2, shrinkage=8)
+    monkeypatch.setattr("mesolve._pools.history._CHEAP", 0)
+    found = pickle.loads(pickle.dumps(ms.reorganize(pool, 0.01, tol=1e-4)))
+    assert callable(found._curves)
+    assert found.error == 1e-4
+    assert found.mass[100, 1] == pytest.approx(0.45e9, rel=2e-4)
+    assert found.mass is found.mass
+    assert found.mass.shape == (301, 2)
+
+
+@pytest.mark.parametrize(
+    ("peak", "time", "error"), [(0.9, 2.5, 0), (1 - 1e-6, 2.5, 0.8), (1.21, 0.291701, 0)]
+)
+def test_a_peak_within_one_step_counts_if_it_may_reach_half(peak, time, error):
+    def run(scale):
+        powers = np.zeros((3, 5, 3, 2))
+        powers[0, 1:3, MASS, 1], powers[2, 1, MASS, 1] = (4 * peak * scale, -4 * peak * scale), 2
+        steps = iter(Step(begin, 1, p, 1) for begin, p in enumerate(powers))
+        system = SimpleNamespace(steps=lambda *_: steps, budget=Budget())
+        return History(system, np.zeros(1), 1, 1)
+
+    fine = run(1)
+    assert distance(run(1 - 1e-5), fine, 1e-4)[0] == pytest.approx(error, abs=1e-4)
+    assert fine.time == pytest.approx(time, rel=1e-5)
 
 
 def test_runs_too_far_apart_are_refused_before_they_end():

@@ -139,6 +139,8 @@ def real_scale() -> Iterator[Row]:
     for name, rates, exchange in (
         ("exchange 1", REAL, 1),
         ("exchange 0.1", REAL, 0.1),
+        ("exchange 0.01, where the pool oscillates", REAL, 0.01),
+        ("exchange 0.001, where the pool oscillates", REAL, 1e-3),
         ("exchange 1e-4, where the pool oscillates", REAL, 1e-4),
         ("exchange 1e-4, random hydrolysis 0.001", random, 1e-4),
         ("assembly to t = 10,000", REAL, None),
