@@ -47,7 +47,7 @@ class History:
         self.steps.append(step)
         self.now = step.begin + step.length
         mass = step.powers[:, MASS, -1]
-        if self.time == math.inf and mass.clip(min=0).sum() > self.half:
+        if self.time == math.inf and sum(map(abs, mass.tolist())) > self.half:
             self.time = step.begin + step.length * _crossing(Polynomial(mass) - self.half)
             if self.times is None and self.time < math.inf:
                 self.last = SPAN * self.time

@@ -16,6 +16,7 @@ from mesolve._support.budget import Budget
 
 BYTES = 8 * (STAGES + 10) * 2  # for each state during a step, and the coarser run beside it
 _CLEAR = 1.3  # standard deviations, beyond those that leave tol of a normal law
+_SMALL = 500  # states, which cost less to step than to lay out again
 _FEW = 1e-200  # polymers, which are lost in `kernels.FLOOR`
 
 
@@ -131,7 +132,8 @@ class Site:
     def widen(self, crowded: list[bool]) -> bool:
         """Lengthen the crowded ranges, of levels and of caps, if any."""
         levels = self.bodies.wider(self.shape[0]) if crowded[0] else self.shape[0]
+        roomy = self._spacing and self.size < _SMALL
         while crowded[1] and self._width() == self.shape[1]:
-            self._largest += self._largest // 3
+            self._largest += 2 * self._largest if roomy else self._largest // 3
         self.shape = levels, self._width()
         return any(crowded)
