@@ -1,4 +1,4 @@
-"""Refusing a run early, where its mean drift shows that it cannot be finished."""
+"""Refusing a run early, where its mean drift or its trend shows that it cannot be finished."""
 
 import math
 from collections.abc import Iterator
@@ -19,6 +19,7 @@ from mesolve._support.errors import ModelError
 _STEPS = 400
 _TERMS = 100  # updates for each state, at the least, to carry a distribution by its own width
 _TRUSTED = 0.7  # of the time that is left; the path's rough steps run ahead of exponential growth
+_SETTLING = 30  # eliminations, times the factor in their cost, at the least
 _EVIDENCE = 1 / 80  # of a limit, that a run has used before its trend is believed
 
 
@@ -79,10 +80,7 @@ class Trend:
             return
         readings.append(now := _Reading(time, ledger.work, states, weights @ chain.states))
         large = states > _EVIDENCE * truncation.room
-        # Elsewhere steps grow long once the distribution has settled.
-        long = ledger.work > _EVIDENCE * budget.max_work and (
-            process.depends_on_time or chain.dimension > 2
-        )
+        long = ledger.work > _EVIDENCE * budget.max_work
         if len(readings) < 3 or not (large or long):
             return
         first, before, wide = readings[-3], readings[-2], chain.wide
@@ -100,8 +98,12 @@ class Trend:
             truncation.require_room(states * growth.max())
         paces = [(b.work - a.work) / (b.time - a.time) for a, b in ((first, before), (before, now))]
         if long and paces[1] > paces[0] / 1.2:
-            activity = growth * np.minimum(rates / (rates[0] or 1.0), 1)
-            ledger.expect(paces[1] * np.diff(times) @ np.minimum(activity[1:], activity[:-1]) / 2)
+            activity = growth * np.fmin(rates / (rates[0] or 1.0), 1)
+            work = paces[1] * np.diff(times) @ np.minimum(activity[1:], activity[:-1]) / 2
+            # Implicit steps take over if all settles, unless the states are too many to eliminate.
+            swings = process.depends_on_time and len(times) > _STEPS
+            implicit = _SETTLING * (states * growth[-1]) ** min(3 - 3 / chain.dimension, 2)
+            ledger.expect(work if swings else min(work, implicit))
 
 
 def _path(

@@ -1,4 +1,4 @@
-"""The three ways of carrying a law forward, each against a dense exponential."""
+"""Ways of carrying a distribution forward, each against a dense exponential."""
 
 import numpy as np
 import pytest
