@@ -47,7 +47,7 @@ def read_table(
     table, misfit = _table(source, names, body, separator, decimal)
     # A line such as 12,5 has two readings, unless a comma also parts the names.
     if separator == "," and not decimal and len(names) < 2 and (row := _decimal_comma(body)):
-        if not misfit or (row is body[0] and counts_rows(body, 0)):  # R's row names
+        if not misfit or (all(r.cells[1:] for r in body) and counts_rows(body, 0)):  # or R's names
             raise table.error(
                 row,
                 f"the comma in {','.join(row.cells)!r} may be a decimal mark, or part two columns; "
@@ -94,7 +94,8 @@ def _table(
     if not names and len(body) == 1 and all(map(is_number, body[0].cells)):
         body = [Row(body[0].line, [cell]) for cell in body[0].cells]  # a row vector
     widest = max(len(row.cells) for row in body)
-    if len(names) == widest - 1 and any(names[:1]) and len(body) > 2 and counts_rows(body, 0):
+    unnamed = len(names) == widest - 1 and all(len(row.cells) > 1 for row in body)
+    if unnamed and any(names[:1]) and len(body) > 2 and counts_rows(body, 0):
         names = ["", *names]  # R gives its row names no heading
     padded, width = names + [""] * (widest - len(names)), len(names) or widest
     table = Table(source, padded, body, decimal, "," if separator == ";" else ".")

@@ -300,3 +300,7 @@ def test_size_limits(file, workbook, monkeypatch):
         ms.read_times(file("1" * 10_001))
     with pytest.raises(ms.ModelError, match="once unpacked, is over"):
         ms.read_times(workbook(data=[[1]]))
+
+
+def test_whole_times_that_happen_to_count_the_rows_are_still_times(file):
+    assert list(ms.read_times(file("time\n1\n2,5\n3\n"))) == [1, 2.5, 3]

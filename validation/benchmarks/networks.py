@@ -23,7 +23,11 @@ from validation.benchmarks.network_models import HARDER, NETWORKS, STANDARD
 from validation.benchmarks.peers import PEERS
 
 STORM_SECONDS = 60
-TWO_CORES = {"two-core transient": "two species", "two-core iteration": "cascade 4"}
+TWO_CORES = {
+    "two-core transient": "two species",
+    "two-core long transient": "Goutsias 300",
+    "two-core iteration": "cascade 4",
+}
 NAMES = [*NETWORKS, *TWO_CORES]
 
 Law = tuple[np.ndarray, np.ndarray]  # states, and their probabilities

@@ -60,7 +60,7 @@ class Elimination:
         """The x with x A = b, or else with A x = b."""
         x = np.empty(len(b))
         x[self.place] = b
-        _substitute(self.factors, x, left)
+        substitute(self.factors, x, left)
         return x.take(self.place)
 
 
@@ -182,7 +182,7 @@ def _find(later: Indices, low: int, high: int, sought: Any) -> int:
     return low
 
 
-@inline
+@borrowing
 def substitute(factors: Factors, x: Floats, left: bool) -> None:
     """Solve in place, in the plan's order."""
     starts, indices, within, pivots, blocks, (bounds, takers, flows) = factors
@@ -207,8 +207,3 @@ def substitute(factors: Factors, x: Floats, left: bool) -> None:
             if left:
                 for entry in range(bounds[k], bounds[k + np.uint64(1)]):
                     x[takers[entry]] += value * flows[entry]
-
-
-@borrowing
-def _substitute(factors: Factors, x: Floats, left: bool) -> None:
-    substitute(factors, x, left)
