@@ -53,7 +53,7 @@ class Cycles:
                 law = _Repeating(table, begin, first, now, arrived)
                 return law if law.fits(first, now, error - known, self._budget) else None
         elif time >= self._again and self.stop == math.inf:
-            self._period, self._again = _period(after(self._process, time)), 2 * time
+            self._period, self._again = period_of(after(self._process, time)), 2 * time
             if self._period < math.inf:
                 self.stop = (math.floor(time / self._period - _PHASE) + 1 + _PHASE) * self._period
                 self.stop = self.stop if self.stop > time else math.inf
@@ -122,7 +122,7 @@ class _Repeating(PassageLaw):
         return float(own + self._stay * (self._period / self._leave) ** 2)
 
 
-def _period(process: Process) -> float:
+def period_of(process: Process) -> float:
     """One that all rates and events share, or inf."""
     nodes = [*(jump.rate for jump in process.jumps), *(e.condition for e in process.events)]
     periods = sorted({period for node in nodes for period in _periods(node)}) or [math.inf]

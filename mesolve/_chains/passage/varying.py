@@ -15,7 +15,8 @@ from scipy.special import binom
 
 from mesolve._chains.passage.endings import VaryingArrivals
 from mesolve._chains.passage.law import passage_law
-from mesolve._chains.passage.periodic import Cycles, Standing
+from mesolve._chains.passage.lingering import lingering
+from mesolve._chains.passage.periodic import Cycles, Standing, period_of
 from mesolve._chains.passage.readings import Readings
 from mesolve._chains.passage.reduction import essential
 from mesolve._chains.passage.timetable import Timetable
@@ -79,7 +80,7 @@ class Varying(PassageLaw):
         budget.aim(self._start.error)
         states, weights = self._start.survivors(process.variables)
         first = opening(process, Snapshot(states, weights), not self._start.earlier, self._target)
-        self._first, self.scale = first, first_scale(process, states)
+        self._first, self.scale = first, min(first_scale(process, states), period_of(process))
         self._readings = Readings(process, self._target, first, budget)
         self._given = self._warned = False
         self._hopeful: dict[float, float] = {}  # at the end of each stretch, who may yet arrive
@@ -214,6 +215,8 @@ class Varying(PassageLaw):
                 self._rest = rest
                 break
             table.extend(self._cycles.stop)
+        if order and self._rest.law and table.now.time < self._settling:  # the periods repeat
+            self._lingers(order, 1.0, table.now.time + self._later.moment(1))
         return self._rest
 
     def _left(self, order: int) -> _Rest | None:
@@ -251,6 +254,8 @@ class Varying(PassageLaw):
         if not (few or stalled) or now.time < _AGAIN * self._looked:
             return None
         self._looked = now.time
+        if few and order and self._lingers(order, size, now.time):
+            return None
         ahead = Prospect(process, left.states, left.weights, now.time)
         if few and ahead.lasting(lately[0], alive):
             return _Rest(judged, final=False)
@@ -261,6 +266,23 @@ class Varying(PassageLaw):
             self._assume("next to none arrive later, since ever fewer did")
             return _Rest(judged if order else never + alive, final=False)
         return None
+
+    def _lingers(self, order: int, size: float, known: float) -> bool:
+        """Whether the runs have to be followed on, since some last far longer than ``known``."""
+        now, budget = self._table.now, self._budget
+        slow = lingering(self._process, self._target, self._start, budget, (now.time, known), order)
+        if not slow:
+            return False
+        timed = any(event.timed for event in self._process.events)  # which may clear them out
+        if math.isinf(self._settling) and not timed:
+            raise AccuracyError(
+                f"moment {order} rests on rare runs that take about {slow:.1g}, which is too long "
+                "to follow the rates; the curves and quantiles can be had"
+            )
+        missed = now.log_lost + order * math.log(slow / now.time)
+        if timed or missed > math.log(MOMENT * budget.tol * size):
+            self._assume(f"no rare runs are missed, though some may take about {slow:.1g}")
+        return not timed
 
     def _assume(self, what: str) -> None:
         if not self._warned:

@@ -12,6 +12,7 @@ from mesolve._support.arrays import Bools, Floats, Ints
 
 HUGE = 1e15  # a count at which a path has gone for good
 _STRIDE = 0.3  # the share of a count by which one step may change it
+_RARE = 0.01  # a well that is deeper by less than this factor passes for a part of the tail
 _PATHS, _STEPS, _WELLS = 96, 120, 16
 
 
@@ -71,11 +72,14 @@ def attractors(region: Region, upper: Floats) -> tuple[Ints, bool]:
     draws = np.expm1(rng.random((8 * _PATHS, len(tops))) * np.log1p(tops + 0.5))
     faces = rng.random(draws.shape)  # an edge of the region can hold a well of its own
     draws = np.where(faces < 0.2, 0, np.where(faces > 0.9, tops, draws))
+    draws[1] = 0
     starts = np.concatenate([region.starts[:1], region.lattice.nearest(region.lower + draws)])
     starts = starts[region.live(starts)][:_PATHS]
     # A slow switch has a well in each of its settings, so half of the paths leave it as it is.
     switching = np.asarray(process.changes[:, region.switches].any(axis=1))
-    moving = ~(switching & (np.arange(len(starts)) % 2 == 1)[:, None])
+    held = (np.arange(len(starts)) % 2 == 1) & switching.any()
+    stuck = _stuck(region, starts) & (np.arange(len(starts)) > 0)[:, None]
+    moving = ~(switching & held[:, None]) & ~(stuck @ (process.changes > 0).T)
     recent: deque[tuple[Floats, Floats]] = deque(maxlen=20)
     steps = paths(process, starts.astype(float), moving, region.upper)
     for step, (times, states, total) in enumerate(steps):
@@ -87,11 +91,22 @@ def attractors(region: Region, upper: Floats) -> tuple[Ints, bool]:
             break
     found = region.lattice.nearest(states)
     chosen = resting & (states <= np.minimum(upper, HUGE / 2)).all(axis=1) & region.live(found)
-    groups = np.where(moving.all(axis=1), -1, region.mode_of(starts))
+    chosen &= (stuck <= _stuck(region, found)).all(axis=1)
+    groups = np.where(held, region.mode_of(starts), -1)
     single = all(len(_distinct(region, found[chosen & (groups == g)])) <= 1 for g in set(groups))
     counts = set(np.compress(region.counts, process.variables))
     free = all(counts.isdisjoint(j.rate.names) for j in compress(process.jumps, switching))
     return _distinct(region, found[chosen]), single and free and bool(chosen[0])
+
+
+def _stuck(region: Region, states: Ints) -> Bools:
+    """The counts that have died out, and come back far more slowly than they would grow.
+
+    The rate equations leave such a state at once, by a fraction of a molecule. The process waits.
+    """
+    process, gone = region.process, (states == region.lower) & region.counts
+    now, revived = (process.rates(x) @ (process.changes > 0) for x in (states, states + gone))
+    return np.asarray(gone & (now > 0) & (now < _RARE * revived))
 
 
 def _distinct(region: Region, found: Ints) -> Ints:

@@ -91,7 +91,9 @@ class Trend:
             )
 
         seen = swelling(first.means, now.means)
-        trust = np.clip(math.log(states / first.states) / seen, 0, 1) if seen > 0 else 0.0
+        # The path's rough steps can overshoot a pulse.
+        telling = seen > 0 and not process.depends_on_time
+        trust = np.clip(math.log(states / first.states) / seen, 0, 1) if telling else 0.0
         times, counts, rates = map(np.array, zip(*_path(chain, now.means, time, stop), strict=True))
         growth = np.exp([min(s := swelling(now.means, x), trust * s) for x in counts])
         if large:

@@ -5,6 +5,7 @@ all later times are covered by interval bounds, so no pulse is too narrow or too
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -68,7 +69,7 @@ class _Drive:
         if self._peaks[1:_FAR].min() < self._peaks[1] / _LIKE:
             return False
         try:
-            lately, *ahead = self._doses(np.arange(1, 2 * _AHEAD + 1) / 2)
+            lately, *ahead = self.doses(np.arange(1, 2 * _AHEAD + 1) / 2)
         except (TooLargeError, AccuracyError):  # the run itself may be over before that
             return False
         # In twos, since a period need not divide the time.
@@ -93,7 +94,7 @@ class _Drive:
         if not np.any(peaks / _LIKE > peaks[0] * 0.5 ** np.arange(len(peaks))):
             return False
         # What has only just happened has yet to show its effect.
-        before, lately = self._doses(np.array([0, 0.5, 0.75]))
+        before, lately = self.doses(np.array([0, 0.5, 0.75]))
         return not 2 * lately > before / _LIKE
 
     @cached_property
@@ -109,7 +110,7 @@ class _Drive:
             highs = bounds(source, box)[1].clip(0)[: max(valid.sum(), 2 * _PARTS)]
         return np.asarray(highs[: len(highs) // _PARTS * _PARTS].reshape(-1, _PARTS).max(axis=1))
 
-    def _doses(self, shares: Floats) -> Floats:
+    def doses(self, shares: Floats) -> Floats:
         """Its integrals, or its firings, between these multiples of the time so far."""
         edges, source = self._time * shares, self._source
         if isinstance(source, Event):
@@ -120,6 +121,27 @@ class _Drive:
         halves = np.diff(cuts) / 2
         values = source.evaluate({TIME: cuts[:-1, None] + halves[:, None] * (1 + _POINTS)})
         return np.add.reduceat(halves * (values @ _WEIGHTS), np.searchsorted(cuts, edges[:-1]))
+
+
+def averaged(process: Process, time: float) -> Process:
+    """With the mean rates of the time ahead, and no events on the time."""
+    span = np.array([1.0, 1 + _AHEAD])
+
+    def mean(rate: Expression) -> Expression:
+        if terms := split(rate):
+            doses = (_Drive(f, time).doses(span)[0] if f.names else None for f, _ in terms)
+            parts = [
+                times(f if dose is None else number(dose / (_AHEAD * time)), g)
+                for (f, g), dose in zip(terms, doses, strict=True)
+            ]
+        else:
+            samples = time * (1 + _AHEAD * (1 + _POINTS) / 2)
+            parts = [times(number(1 / len(samples)), rate.bind({TIME: t})) for t in samples]
+        return call("max", reduce(lambda a, b: call("+", a, b), parts), 0)
+
+    jumps = (replace(j, rate=mean(j.rate)) if TIME in j.rate.names else j for j in process.jumps)
+    events = tuple(event for event in process.events if not event.timed)
+    return replace(process, jumps=tuple(jumps), events=events, returns=False)
 
 
 def _mean(node: Expression, process: Process, states: Ints, weights: Floats) -> Expression:

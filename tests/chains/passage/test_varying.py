@@ -115,3 +115,26 @@ def test_a_dose_that_has_just_come_is_not_taken_for_the_end(period):
     # Each dose hits with probability 1/2, so that one fails on average before the one that hits.
     assert passage.probability == 1
     assert passage.mean() == pytest.approx(period + 0.5, rel=1e-8, abs=0)
+
+
+def dormant(entry, waking, hazard):
+    jumps = [({"s": 1}, f"{entry} * (s == 0)"), ({"s": -1}, f"{waking} * s")]
+    jumps.append(({"d": 1}, f"(s == 0) * {hazard}"))
+    return ms.Model(start={"s": 0, "d": 0}, jumps=jumps, until="d == 1")
+
+
+def test_rare_dormant_runs_count_in_the_mean():
+    # Each unit of time awake brings entry / waking of time dormant.
+    passage = ms.first_passage(dormant(1e-9, 1e-9, "(1 + exp(-t))"), tol=1e-4)
+    assert_allclose(passage.mean(), 2 * (1 - math.exp(-1)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("entry", "waking", "tol"), [(1e-9, 1e-9, 1e-4), (1e-18, 1e-14, 1e-10)])
+def test_under_periodic_rates_they_are_not_dropped_in_silence(entry, waking, tol):
+    with pytest.raises(ms.AccuracyError, match="rests on rare runs"):
+        ms.first_passage(dormant(entry, waking, "(t % 24 < 1)"), tol=tol).mean()
+
+
+def test_a_hazard_that_lasts_many_periods():
+    model = ms.Model(start={"d": 0}, jumps=[({"d": 1}, "1e-9 * (t % 24 < 1)")], until="d == 1")
+    assert_allclose(ms.first_passage(model).mean(), 24e9 - 11.5, rtol=1e-11)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mesolve as ms
+from mesolve._chains import wells
 from tests.chains.helpers import counter, distance, precise_law, random_rates
 
 
@@ -71,6 +72,15 @@ def test_with_no_cheap_proof_the_truncation_stays_near_the_one_well():
     exact = stats.poisson([900, 90]).pmf(steady.states).prod(axis=1)
     assert np.abs(steady.probabilities - exact).sum() + 1 - exact.sum() < steady.error
     assert steady.states[:, 0].min() > 500
+
+
+def test_a_count_that_has_died_out_and_seldom_returns_is_a_well(monkeypatch):
+    monkeypatch.setattr(wells.Wells, "_core_within", lambda *_: None)  # as in a larger model
+    jumps = [({"x": 1}, "1e-25 + 2 * x"), ({"x": -1}, "x * x / 30")]
+    model = ms.Model(start={"x": 60, "y": 0}, jumps=[*jumps, ({"y": 1}, "x / 3"), ({"y": -1}, "y")])
+    x = np.arange(200.0)
+    exact = np.cumprod(np.append(1, (1e-25 + 2 * x[:-1]) / (x[1:] ** 2 / 30)))
+    assert_allclose(ms.steady_state(model, tol=1e-4).mean("x"), x @ exact / exact.sum(), rtol=1e-3)
 
 
 def test_wells_beyond_the_range_of_floats_are_weighed():
