@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from mesolve._linalg.jit import kernel
+from mesolve._linalg.jit import borrowing
 from mesolve._polymers.elimination import (
     GROWTH_DOWN,
     GROWTH_UP,
@@ -74,11 +74,11 @@ def weighed(grid: Floats, values: Floats) -> Floats:
     return weights
 
 
-@kernel
-def folded(rates: Rates, shift: float, grid: Floats) -> tuple[Rates, Floats]:
-    """Rates and a grid with which an elimination inverts ``shift * (1 + K) - generator``."""
-    new, leaves = grid.copy(), shift + rates.unbinding + rates.hydrolysis
+@borrowing
+def fold(rates: Rates, shift: float, grid: Floats, new: Floats) -> Rates:
+    """Rates, and edits to a ``new`` copy of the grid, to invert ``shift * (1 + K) - generator``."""
+    leaves = shift + rates.unbinding + rates.hydrolysis
     for x in range(grid.shape[1]):
         new[GROWTH_UP, x] = rates.growth * grid[GROWTH_UP, x] - leaves * grid[MASS_UP, x]
         new[GROWTH_DOWN, x] = rates.growth * grid[GROWTH_DOWN, x] - leaves * grid[MASS_DOWN, x]
-    return Rates(1.0, rates.unbinding, rates.hydrolysis, rates.random, rates.shrinkage, 0.0), new
+    return Rates(1.0, rates.unbinding, rates.hydrolysis, rates.random, rates.shrinkage, 0.0)

@@ -11,9 +11,9 @@ import numpy as np
 
 from mesolve._linalg.integrate import ADDED, GAMMA, STAGES, WHERE
 from mesolve._linalg.jit import borrowing, kernel
-from mesolve._polymers.elimination import Rates, rate_down, rate_up
+from mesolve._polymers.elimination import GROWTH_DOWN, GROWTH_UP, INVERSE, Rates, rate_down, rate_up
 from mesolve._polymers.levels import DAMP, FEED, GAP, Z, carry, factor_levels, solve_levels
-from mesolve._pools.caps import MASS_DOWN, MASS_UP, folded
+from mesolve._pools.caps import MASS_DOWN, MASS_UP, fold
 from mesolve._support.arrays import Floats, Ints
 
 EDGE = 8  # the last eighth of a range shows what lies beyond it
@@ -47,11 +47,10 @@ class Equations(NamedTuple):
 
 @kernel
 def _add_rate(rates: Rates, basis: Floats, grid: Floats, y: Floats, out: Floats) -> None:
-    """Turn ``out`` into ``mass matrix @ out + generator @ y``."""
+    """Add ``generator @ y`` to ``out``, given the rates and grid of a `fold` with no shift."""
     growth, unbinding, hydrolysis, random, shrinkage, _ = rates
     levels, width = y.shape
     fed, flow = np.zeros((2, width)), np.zeros(width)
-    leaves, spaced = unbinding + hydrolysis, grid[MASS_DOWN].any()
     for level in range(levels):
         row, change, z = y[level], out[level], basis[level, Z]
         loss, away = unbinding + z * hydrolysis, basis[level, GAP] * hydrolysis
@@ -59,9 +58,6 @@ def _add_rate(rates: Rates, basis: Floats, grid: Floats, y: Floats, out: Floats)
         for x in range(width - 1):
             up, down = rate_up(grid, x, growth, loss), rate_down(grid, x, growth, loss)
             flow[x] = up * row[x] - down * row[x + 1]
-        for x in range(width - 1 if spaced else 0):
-            lower, upper = change[x] - leaves * row[x], change[x + 1] - leaves * row[x + 1]
-            flow[x] += grid[MASS_UP, x] * lower - grid[MASS_DOWN, x] * upper
         change[0] -= flow[0]
         for x in range(width - 1):
             change[x + 1] += (flow[x] - flow[x + 1]) - (away + random * x) * row[x + 1]
@@ -80,12 +76,76 @@ def _add_rate(rates: Rates, basis: Floats, grid: Floats, y: Floats, out: Floats)
         longer = basis[level, FEED] * here - basis[level, DAMP] * longer
 
 
+@borrowing
+def _add_growth(
+    growth: float, grid: Floats, y: Floats, d: Floats, out: Floats, flow: Floats
+) -> None:
+    """Turn ``out`` into ``mass matrix @ out``, plus what this much growth does to y + d."""
+    up, down, mass_up, mass_down = (
+        grid[GROWTH_UP],
+        grid[GROWTH_DOWN],
+        grid[MASS_UP],
+        grid[MASS_DOWN],
+    )
+    flow[0] = flow[y.shape[1]] = 0.0
+    for level in range(len(y)):
+        row, more, change = y[level], d[level], out[level]
+        for x in range(len(row) - 1):
+            grown = up[x] * (row[x] + more[x]) - down[x] * (row[x + 1] + more[x + 1])
+            flow[x + 1] = growth * grown + (mass_up[x] * change[x] - mass_down[x] * change[x + 1])
+        for x in range(len(row)):
+            change[x] += flow[x] - flow[x + 1]
+
+
+@borrowing
+def _sweep(ratios: Floats, values: Floats, first: int, way: int, count: int) -> None:
+    """Add to each of ``count`` values its ratio times the value before it.
+
+    The processor waits for each link of such a chain, so each link is made to span two values.
+    """
+    value, odd = values[first], count % 2
+    for i in range(count // 2):
+        near, far = np.uint64(first + way * (2 * i + 1)), np.uint64(first + way * (2 * i + 2))
+        a, b, u, v = ratios[near], ratios[far], values[near], values[far]
+        values[near] = u + a * value
+        values[far] = value = (v + b * u) + (a * b) * value
+    if odd:
+        values[first + way * count] += ratios[first + way * count] * value
+
+
+@borrowing
+def _solve_levels(
+    rates: Rates, basis: Floats, grid: Floats, factors: Floats, y: Floats, spare: Floats
+) -> None:
+    """`solve_levels` without random hydrolysis, with all that can be taken out of its chains."""
+    levels, width = y.shape
+    slot, fed, down, up = 0, spare[:1], spare[1], spare[2]
+    fed[:] = 0.0
+    for level in range(levels):
+        row, loss = y[level], rates.unbinding + basis[level, Z] * rates.hydrolysis
+        if level:
+            slot += basis[level, GAP] != basis[level - 1, GAP]
+            carry(rates, basis, level, grid, y[level - 1], fed, row)
+        inverse = factors[slot, INVERSE]
+        for x in range(width - 1):
+            row[x + 1] *= inverse[x + 1]
+            down[x + 1] = rate_down(grid, x + 1, rates.growth, loss) * inverse[x + 1]
+        for x in range(width - 1):
+            up[x + 1] = rate_up(grid, x, rates.growth, loss) * inverse[x + 1]
+        _sweep(down, row, width - 1, -1, width - 2)
+        row[0] += loss * row[1]
+        _sweep(up, row, 1, 1, width - 2)
+
+
 @kernel
 def solve(
     rates: Rates, shift: float, basis: Floats, grid: Floats, factors: Floats, y: Floats
 ) -> None:
     """Overwrite ``y`` with ``(shift - generator)^-1 @ y``."""
-    solve_levels(rates, basis, grid, factors, y)
+    if rates.random:
+        solve_levels(rates, basis, grid, factors, y)
+    else:
+        _solve_levels(rates, basis, grid, factors, y, np.empty((3, y.shape[1])))
     longer, shrinkage = 0.0, rates.shrinkage
     for level in range(len(y) - 1, -1, -1):
         here = 0.0
@@ -95,15 +155,15 @@ def solve(
 
 
 @borrowing
-def _mix(y: Floats, stages: Floats, i: int, step: float, where: Floats) -> None:
-    """Find ``where`` stage i evaluates the rate, and start the stage with what is added to that."""
-    for first in range(0, len(y), _BLOCK):
+def _mix(stages: Floats, i: int, step: float, shifted: Floats) -> None:
+    """Find how far stage i is ``shifted`` from the step's start, and begin its source."""
+    for first in range(0, len(shifted), _BLOCK):
         part = slice(first, first + _BLOCK)
-        start, at, added = y[part], where[part], stages[i, part]
+        at, added = shifted[part], stages[i, part]
         for n in range(len(at)):
-            at[n], added[n] = start[n], FLOOR
+            at[n], added[n] = 0.0, FLOOR
         for j in range(i):
-            earlier, a, c = stages[j, part], WHERE[i, j], ADDED[i, j] / step
+            earlier, a, c = stages[j, part], WHERE[i, j], (ADDED[i, j] + WHERE[i, j] / GAMMA) / step
             for n in range(len(at)):
                 at[n] += a * earlier[n]
                 added[n] += c * earlier[n]
@@ -111,48 +171,75 @@ def _mix(y: Floats, stages: Floats, i: int, step: float, where: Floats) -> None:
 
 @kernel
 def take_step(system: Equations, y: Floats, step: float, work: Floats) -> None:
-    """Fill ``work`` with the stages of a step from y, then its end; one more row is for scratch."""
+    """Fill ``work`` with the stages of a step from y, then its end; one more row is for scratch.
+
+    Only the first stage applies the generator A. The others need it at y + d, and with the mass
+    matrix M, ``(shift M - A)^-1 A d = (shift M - A)^-1 shift M d - d``. So they solve for what
+    differs from the first: that, and the changes in growth and births.
+    """
     layout, bases, grids, factors, lengths, stock, depletion, exchange = system[:8]
     rates, binding, log_nucleations, nucleus, frames = system[8:]
-    sites, shift, where, response = len(layout), 1 / (GAMMA * step), work[STAGES], work[STAGES + 1]
-    growths, left, bound, pivot = np.empty(sites), np.empty(sites), np.empty(sites), shift
+    sites, shift, d, response = len(layout), 1 / (GAMMA * step), work[STAGES], work[STAGES + 1]
+    free0, births0, bound0, freed0, left, bound = np.zeros((6, sites))  # 0 is for the first stage
+    pivot, implicits, flow = shift, grids.copy(), np.empty(grids.shape[2] + 1)
+    frozen = [rates] * sites
     for stage in range(STAGES):
-        _mix(y, work, stage, step, where)
+        _mix(work, stage, step, d)
         k, hops = work[stage], 0.0
         for i in range(sites):
             part, gain = slice(layout[i, 0], layout[i, 1]), 2 * i - 1
             held = slice(layout[i, 0], layout[i, 0] + layout[i, 3])
             shape = (layout[i, 1] - layout[i, 0]) // layout[i, 2], layout[i, 2]
-            basis, grid = bases[i, : shape[0]], grids[i]
-            here, change = where[part].reshape(shape), k[part].reshape(shape)
-            free = stock[i] + depletion * (gain * where[-1] - np.dot(lengths[held], where[held]))
-            # Nucleation is odd in free, so that a step that overshoots 0 is pulled back.
-            births = np.exp(log_nucleations[i] + nucleus * np.log(sites * abs(free)))
-            velocity, beneath = frames[i, 0], change[0, 0] + frames[i, 0] * frames[i, 1]
-            _add_rate(_growing(rates, binding * sites * free, velocity), basis, grid, here, change)
-            change[0, nucleus] += births if free > 0 else -births
-            growths[i] = growths[i] if stage else binding * sites * free
-            frozen, implicit = folded(_growing(rates, growths[i], velocity), shift, grid)
+            basis, grid, implicit = bases[i, : shape[0]], grids[i], implicits[i]
+            here, shifted = y[part].reshape(shape), d[part].reshape(shape)
+            change, taken = k[part].reshape(shape), np.dot(lengths[held], d[held])
             if stage == 0:
+                free0[i] = stock[i] + depletion * (gain * y[-1] - np.dot(lengths[held], y[held]))
+            more = depletion * (gain * d[-1] - taken)
+            free = free0[i] + more
+            # Nucleation is odd in free, so that a step that overshoots 0 is pulled back.
+            births = np.sign(free) * np.exp(
+                log_nucleations[i] + nucleus * np.log(sites * abs(free))
+            )
+            if stage:
+                beneath = change[0, 0]
+                _add_growth(binding * sites * more, grid, here, shifted, change, flow)
+            else:
+                beneath = frames[i, 0] * frames[i, 1]
+                start = _growing(rates, binding * sites * free, frames[i, 0])
+                frozen[i] = fold(start, 0.0, grid, implicit)
+                _add_rate(frozen[i], basis, implicit, here, change)
+                fold(start, shift, grid, implicit)
+                factor_levels(frozen[i], shift, basis, implicit, shape[1], factors[i])
                 # The population's response to one more free monomer, and what is left of that one.
-                factor_levels(frozen, shift, basis, implicit, shape[1], factors[i])
                 answer = response[part].reshape(shape)
                 answer[:] = FLOOR
-                only_growth = Rates(binding * sites, 0.0, 0.0, 0.0, np.inf, 0.0)
-                _add_rate(only_growth, basis, grid, here, answer)
-                answer[0, nucleus] += nucleus * births / abs(free) if free else 0.0
-                solve(frozen, shift, basis, implicit, factors[i], answer)
+                _add_growth(binding * sites, grid, here, shifted, answer, flow)
+                answer[0, nucleus] += nucleus * births / free if free else 0.0
+                solve(frozen[i], shift, basis, implicit, factors[i], answer)
                 left[i] = depletion / (1 + np.dot(lengths[held], response[held]))
                 pivot += exchange * left[i]
-            solve(frozen, shift, basis, implicit, factors[i], change)
+            change[0, nucleus] += births - births0[i]
+            solve(frozen[i], shift, basis, implicit, factors[i], change)
             change[0, 0] = beneath / shift
-            bound[i] = np.dot(lengths[held], k[held])
+            bound[i] = bound0[i] + (np.dot(lengths[held], k[held]) - taken)
             hops += gain * (left[i] * bound[i] - free)
-        k[-1] = (k[-1] + exchange * hops) / pivot
+            if stage == 0:
+                births0[i], bound0[i] = births, bound[i]
+        k[-1] = (k[-1] - shift * d[-1] + exchange * hops) / pivot
         for i in range(sites):
             part, freed = slice(layout[i, 0], layout[i, 1]), (2 * i - 1) * k[-1] - bound[i]
-            _add(left[i] * freed, response[part], k[part])
-    _add(1.0, work[STAGES - 1], where)
+            first = work[0, part] if stage else d[part]
+            _complete(k[part], first, d[part], left[i] * (freed - freed0[i]), response[part])
+            freed0[i] = freed0[i] if stage else freed
+    for n in range(len(y)):
+        d[n] = y[n] + (d[n] + work[STAGES - 1, n])
+
+
+@borrowing
+def _complete(k: Floats, first: Floats, d: Floats, freed: float, response: Floats) -> None:
+    for n in range(len(k)):
+        k[n] += (first[n] - d[n]) + freed * response[n]
 
 
 @borrowing
@@ -160,12 +247,6 @@ def _growing(rates: Rates, growth: float, velocity: float) -> Rates:
     """The rates as a moving grid sees them: with less drift, and the same diffusion."""
     growth, unbinding = growth - velocity / 2, rates.unbinding + velocity / 2
     return Rates(growth, unbinding, rates.hydrolysis, rates.random, rates.shrinkage, 0.0)
-
-
-@borrowing
-def _add(weight: float, term: Floats, total: Floats) -> None:
-    for n in range(len(total)):
-        total[n] += weight * term[n]
 
 
 @kernel

@@ -9,7 +9,7 @@ from mesolve._polymers.elimination import Rates
 from mesolve._polymers.levels import GAP, factor_levels
 from mesolve._pools import kernels
 from mesolve._pools.bodies import Scales, Series, Sums
-from mesolve._pools.caps import Spacing, elements, folded, weighed
+from mesolve._pools.caps import Spacing, elements, fold, weighed
 from mesolve._pools.pool import Pool
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
@@ -79,7 +79,8 @@ class Site:
         while True:
             y = self.empty(budget) + kernels.FLOOR
             y[0, self.pool.nucleus] = 1
-            rates, grid = folded(self.rates._replace(growth=growth), 0.0, self.grid)
+            grid = self.grid.copy()
+            rates = fold(self.rates._replace(growth=growth), 0.0, self.grid, grid)
             factors = np.empty((self.slots, rates.factor_rows, self.shape[1]))
             factor_levels(rates, 0.0, self.basis, grid, self.shape[1], factors)
             kernels.solve(rates, 0.0, self.basis, grid, factors, y)
