@@ -64,12 +64,13 @@ class Scales(Sums):
 
     @classmethod
     def within(cls, tol: float, body: float | None) -> Self:
-        """The factor is measured, and a poor guess costs a further run.
+        """The factors are measured, and a poor guess costs a further run.
 
         A switch leaves a sharp edge in the ages, so until every length is resolved the error falls
-        only as density**-2.5. Below a density of 10 it can also set a pool oscillating.
+        only as density**-2.5, and changes sign erratically. Polymers that grow alike keep that edge
+        the longest. Below a density of 10 it can also set a pool oscillating.
         """
-        return cls(1.3 / tol**0.25, body)
+        return cls((1.3 if body is None else 1.8) / tol**0.25, body)
 
     def _stretches(self, levels: int) -> Floats:
         rise = np.arange(levels - 2) / self.density
@@ -101,7 +102,7 @@ class Scales(Sums):
 
     def beyond(self, y: Floats, basis: Floats) -> float:
         """About how many monomers lie deeper than the levels span, if their tail is exponential."""
-        sums, gaps = y.sum(axis=1), basis[2:, GAP]
+        sums, gaps = y @ np.ones(y.shape[1]), basis[2:, GAP]
         body, pairs = abs(float(sums[1])), abs(float(sums[2:] @ (2 - gaps)))
         return body * math.exp(-float((2 / gaps - 1).sum()) * body / (2 * pairs)) if pairs else 0.0
 

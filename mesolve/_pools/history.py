@@ -15,6 +15,7 @@ SPAN = 3  # without times of its own, a reorganization is followed for this many
 TIGHTER = 8.0  # each run's tolerance is this much below that of the one before
 
 _CHEAP = 1e-3  # of max_work: less than this is not worth a forecast, or putting off
+_LONG = 1e-2  # of max_work: a run that takes more is worth some looser ones, to foresee its cost
 _WITHIN = np.linspace(0, 1, 33)  # where in a step to look for a peak
 
 
@@ -35,6 +36,10 @@ class History:
     @property
     def truncation(self) -> float:
         return self.system.truncation
+
+    @property
+    def work(self) -> float:
+        return self.system.work
 
     @property
     def begins(self) -> Floats:
@@ -69,6 +74,14 @@ class History:
 Measure = Callable[[History, History], float]
 
 
+def proves_long(run: History) -> bool:
+    """Step a run as far as it must go in any case, unless that turns out to be long."""
+    while (run.times is not None or run.time == math.inf) and run.advance():
+        if run.work > _LONG * run.system.budget.max_work:
+            return True
+    return False
+
+
 def distance(coarse: History, fine: History, aim: float) -> tuple[float, bool]:
     """How far two runs are apart, and whether that covers their curves or only their time.
 
@@ -76,11 +89,11 @@ def distance(coarse: History, fine: History, aim: float) -> tuple[float, bool]:
     asked for them, and they miss ``aim`` at a cost, then the time has to do.
     """
     if fine.times is not None:
-        _finish(coarse, fine, _gap)
+        _finish(coarse, fine, _gap, aim)
     else:
-        _finish(coarse, fine, _lag, pause=True)
+        _finish(coarse, fine, _lag, aim, pause=True)
         if _gap(coarse, fine) <= aim or not _costly(fine):
-            _finish(coarse, fine, _lag)
+            _finish(coarse, fine, _lag, aim)
     gap = _gap(coarse, fine)
     if fine.half == math.inf:
         return gap, True
@@ -94,7 +107,9 @@ def _costly(run: History) -> bool:
     return run.steps[-1].work > _CHEAP * run.system.budget.max_work
 
 
-def _finish(coarse: History, fine: History, measure: Measure, pause: bool = False) -> None:
+def _finish(
+    coarse: History, fine: History, measure: Measure, aim: float, pause: bool = False
+) -> None:
     """Step both runs side by side, so that a hopeless pair is refused early.
 
     With ``pause`` they stop at their reorganization times.
@@ -111,9 +126,9 @@ def _finish(coarse: History, fine: History, measure: Measure, pause: bool = Fals
                 pass
             if fine.steps[-1].work > forecast and _costly(fine):
                 forecast = 1.25 * fine.steps[-1].work
-                _check_outlook(coarse, fine, measure(coarse, fine))
-    while steps(coarse):
-        pass
+                _check_outlook(coarse, fine, measure(coarse, fine), aim)
+        while steps(coarse):
+            advance(coarse.steps[-1].length)
 
 
 def _gap(coarse: History, fine: History) -> float:
@@ -147,14 +162,14 @@ def _near_miss(coarse: History, fine: History) -> float:
     return float(1 - times[close.argmax()] / fine.time) if close.any() else 0.0
 
 
-def _check_outlook(coarse: History, fine: History, gap: float) -> None:
+def _check_outlook(coarse: History, fine: History, gap: float, aim: float) -> None:
     """Refuse if the runs that are still to come could not even get this far."""
     budget = fine.system.budget
-    if gap > budget.tol:
+    if gap > aim:
         work = fine.steps[-1].work
         before = coarse.steps[np.searchsorted(coarse.begins, fine.now) - 1].work
         budget.check_work(
-            work * (work / before) ** math.log(gap / budget.tol, TIGHTER),
+            work * (work / before) ** math.log(gap / aim, TIGHTER),
             f"two runs differ by {gap:.1g} at time {fine.now:.3g}, as they do when shrinking "
             f"polymers make a pool oscillate. Meeting tol={budget.tol:g}",
             "the reorganization time alone costs far less than its curves"

@@ -11,7 +11,16 @@ import numpy as np
 
 from mesolve._linalg.integrate import ADDED, GAMMA, STAGES, WHERE
 from mesolve._linalg.jit import borrowing, kernel
-from mesolve._polymers.elimination import GROWTH_DOWN, GROWTH_UP, INVERSE, Rates, rate_down, rate_up
+from mesolve._polymers.elimination import (
+    GROWTH_DOWN,
+    GROWTH_UP,
+    INVERSE,
+    LOSS_DOWN,
+    LOSS_UP,
+    Rates,
+    rate_down,
+    rate_up,
+)
 from mesolve._polymers.levels import DAMP, FEED, GAP, Z, carry, factor_levels, solve_levels
 from mesolve._pools.caps import MASS_DOWN, MASS_UP, fold
 from mesolve._support.arrays import Floats, Ints
@@ -21,6 +30,7 @@ FLOOR = 1e-250  # a source that keeps far tails out of the subnormal floats, whi
 
 _DECAY = 4  # the column of a basis that shrinking adds
 _BLOCK = 512  # states that are mixed at a time, in the cache
+_SOURCE = ADDED + WHERE / GAMMA  # see `take_step`
 
 
 class Equations(NamedTuple):
@@ -117,7 +127,7 @@ def _sweep(ratios: Floats, values: Floats, first: int, way: int, count: int) -> 
 def _solve_levels(
     rates: Rates, basis: Floats, grid: Floats, factors: Floats, y: Floats, spare: Floats
 ) -> None:
-    """`solve_levels` without random hydrolysis, with all that can be taken out of its chains."""
+    """`solve_levels` after a `fold`, without random hydrolysis, and with shorter chains."""
     levels, width = y.shape
     slot, fed, down, up = 0, spare[:1], spare[1], spare[2]
     fed[:] = 0.0
@@ -128,10 +138,10 @@ def _solve_levels(
             carry(rates, basis, level, grid, y[level - 1], fed, row)
         inverse = factors[slot, INVERSE]
         for x in range(width - 1):
-            row[x + 1] *= inverse[x + 1]
-            down[x + 1] = rate_down(grid, x + 1, rates.growth, loss) * inverse[x + 1]
-        for x in range(width - 1):
-            up[x + 1] = rate_up(grid, x, rates.growth, loss) * inverse[x + 1]
+            scale = inverse[x + 1]
+            row[x + 1] *= scale
+            down[x + 1] = (grid[GROWTH_DOWN, x + 1] + loss * grid[LOSS_DOWN, x + 1]) * scale
+            up[x + 1] = (grid[GROWTH_UP, x] + loss * grid[LOSS_UP, x]) * scale
         _sweep(down, row, width - 1, -1, width - 2)
         row[0] += loss * row[1]
         _sweep(up, row, 1, 1, width - 2)
@@ -162,11 +172,16 @@ def _mix(stages: Floats, i: int, step: float, shifted: Floats) -> None:
         at, added = shifted[part], stages[i, part]
         for n in range(len(at)):
             at[n], added[n] = 0.0, FLOOR
-        for j in range(i):
-            earlier, a, c = stages[j, part], WHERE[i, j], (ADDED[i, j] + WHERE[i, j] / GAMMA) / step
+        for j in range(0, i, 2):  # two to a pass; stage i itself has no weight
+            u, v = stages[j, part], stages[min(j + 1, i - 1), part]
+            a, b, c, e = (
+                WHERE[i, j],
+                WHERE[i, j + 1],
+                _SOURCE[i, j] / step,
+                _SOURCE[i, j + 1] / step,
+            )
             for n in range(len(at)):
-                at[n] += a * earlier[n]
-                added[n] += c * earlier[n]
+                at[n], added[n] = at[n] + a * u[n] + b * v[n], added[n] + c * u[n] + e * v[n]
 
 
 @kernel
@@ -250,7 +265,7 @@ def _growing(rates: Rates, growth: float, velocity: float) -> Rates:
 
 
 @kernel
-def norms(y: Floats, weights: Floats, edge: int, watched: bool) -> Floats:
+def norms(y: Floats, weights: Floats, wide: int, edge: int, watched: bool) -> Floats:
     """A population's size as a count and a mass: in all, in the last levels, and from cap ``edge``.
 
     Caps never cancel. Levels do, except in the count of a site that is ``watched``.
@@ -258,7 +273,7 @@ def norms(y: Floats, weights: Floats, edge: int, watched: bool) -> Floats:
     levels, width = y.shape
     sizes, amounts = np.zeros((3, 2)), np.zeros((2, width))
     for level in range(levels - 1, -1, -1):
-        _add_level(y, level, weights, watched, amounts)
+        _add_level(y, level, weights, wide, watched, amounts)
         if level == levels - levels // EDGE:
             sizes[1, 0], sizes[1, 1] = _absolute_sum(amounts[0]), _absolute_sum(amounts[1])
     for i in range(2):
@@ -273,14 +288,14 @@ def norms(y: Floats, weights: Floats, edge: int, watched: bool) -> Floats:
 
 
 @kernel
-def displacement(y: Floats, weights: Floats, caps: Floats) -> Floats:
+def displacement(y: Floats, weights: Floats, wide: int, caps: Floats) -> Floats:
     """An error's size as a count and a mass, each times how far it moves the logarithm of the cap.
 
     The amounts do not feel a small shift of a large cap, so a steep front need not be kept sharp.
     """
     sizes, amounts = np.zeros(2), np.zeros((2, len(caps)))
     for level in range(len(y)):
-        _add_level(y, level, weights, False, amounts)
+        _add_level(y, level, weights, wide, False, amounts)
     for i in range(2):
         moved = beyond = 0.0
         for x in range(len(caps) - 1, 0, -1):
@@ -291,10 +306,13 @@ def displacement(y: Floats, weights: Floats, caps: Floats) -> Floats:
 
 
 @borrowing
-def _add_level(y: Floats, level: int, weights: Floats, watched: bool, amounts: Floats) -> None:
+def _add_level(
+    y: Floats, level: int, weights: Floats, wide: int, watched: bool, amounts: Floats
+) -> None:
+    """Only the first ``wide`` levels have weights beyond column 0."""
     row, count, mass = y[level], weights[0, level], weights[1, level]
     counts, masses = amounts[0], amounts[1]
-    for x in range(len(row)):
+    for x in range(len(row) if level < wide else 1):
         counts[x] += abs(row[x]) if watched else count[x] * row[x]
         masses[x] += mass[x] * row[x]
 

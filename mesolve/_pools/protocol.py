@@ -11,7 +11,7 @@ import numpy as np
 from mesolve._models.polymer import VARIABLES
 from mesolve._polymers.moments import steady_means
 from mesolve._pools.bodies import Scales, Series, Sums
-from mesolve._pools.history import TIGHTER, History, distance
+from mesolve._pools.history import TIGHTER, History, distance, proves_long
 from mesolve._pools.pool import Pool
 from mesolve._pools.site import BYTES, Site
 from mesolve._pools.system import COUNT, FREE, System
@@ -24,6 +24,9 @@ from mesolve._support.errors import AccuracyError, MesolveError, ModelError, Too
 from mesolve._support.progress import progress
 
 _FIRST = 3.0  # the tolerance of the first run's steps, in units of tol
+_LOOSEST = 1e-4  # of the tol that runs are made for
+_BETWEEN = 4  # times the finer tolerance, for a run that has about half the distance of the coarser
+_TREND = 1e-2  # an error below this falls with the tolerance, and a larger one may be a jump
 _START = 0.01  # of that tolerance, that the steady start may leave at its edges
 _ROUNDING = 2e-14  # the least tolerance that steps can meet
 _GONE = 1e-12  # of site 0's polymers: too few to have a distribution
@@ -36,6 +39,7 @@ _TAIL = 35  # the longest bodies that matter, in units of the mean
 class Snapshot(NamedTuple):
     weights: Floats  # of each body and cap
     truncation: float
+    work: float
 
 
 Run = TypeVar("Run", History, Snapshot)
@@ -64,10 +68,10 @@ class Protocol:
 
         def apart(coarse: History, fine: History) -> float:
             nonlocal curves
-            gap, curves = distance(coarse, fine, self.budget.tol)
+            gap, curves = distance(coarse, fine, max(self.budget.tol, coarse.system.tol / _FIRST))
             return gap + self._steady_error(fine.system)
 
-        history, error = self._converge(start, apart)
+        history, error = self._converge(start, apart, proves_long)
         method = f"Rosenbrock on {history.system.sites[-1].bodies.name}"
         return history, Accuracy(method, error, False), curves
 
@@ -94,9 +98,9 @@ class Protocol:
                             f"{step.begin + step.length:.3g}; ask for an earlier time"
                         )
             numbers = series.expand(system.populations[i]).clip(min=0)
-            return Snapshot(numbers / numbers.sum(), system.truncation)
+            return Snapshot(numbers / numbers.sum(), system.truncation, system.work)
 
-        (weights, _), error = self._converge(run, _summed_difference)
+        (weights, *_), error = self._converge(run, _summed_difference)
         body, cap = np.nonzero(weights > _NOISE)
         law = Table(VARIABLES, np.column_stack([body + cap, cap]), weights[body, cap])
         law.budget = self.budget
@@ -190,30 +194,65 @@ class Protocol:
         return time
 
     def _converge(
-        self, run: Callable[[float], Run], apart: Callable[[Run, Run], float]
+        self,
+        run: Callable[[float], Run],
+        apart: Callable[[Run, Run], float],
+        long: Callable[[Run], bool] = lambda _: False,
     ) -> tuple[Run, float]:
-        """The finer of two runs that agree. Their distance measures the error of the coarser."""
+        """The finer of two runs that agree. Their distance measures the error of the coarser.
+
+        If the first run is ``long``, looser ones go before it. They add little, and show its cost.
+        """
         wanted, rounding = self.budget.tol, _ROUNDING
         if self.exchange is not None and self.exchange < math.inf:
             rounding *= max(1, self.pool.total / self.pool.free / 20)  # free is a difference
-        tol, error, coarse = _FIRST * min(wanted, 1e-4), math.inf, None
+        tol = first = _FIRST * min(wanted, _LOOSEST)
+        loose = first * TIGHTER ** int(math.log(_FIRST * _LOOSEST / first, TIGHTER))
+        error, coarse, known = math.inf, None, ""
         while tol >= rounding * (TIGHTER if coarse is None else 1):
             try:
                 fine = run(tol)
-                gap = math.inf if coarse is None else apart(coarse, fine)
+                if coarse is None and tol < loose and long(fine):
+                    fine = run(tol := loose)
+                if coarse is not None:
+                    gap, rest = apart(coarse, fine), max(fine.truncation, _START * tol) + rounding
+                    if tol < first and gap / 2 <= wanted - rest < gap:
+                        # The finer run may well do, and a closer one shows that at less cost.
+                        gap = max(gap / 2, apart(run(_BETWEEN * tol), fine))
+                    error = gap + rest
+                    if tol < first and error <= wanted:
+                        return fine, error
+                    known = _known(fine, error)
+                    self._check_ahead(coarse.work, fine.work, error, tol / first)
             except TooLargeError as refusal:
-                if error < 1:
-                    refusal.args = (f"{refusal}. Coarser runs meet tol={1.1 * error:.2g}",)
+                refusal.args = (f"{refusal}{known}",)
                 raise
-            if coarse is not None:
-                error = gap + max(fine.truncation, _START * tol) + rounding
-                if error <= wanted:
-                    return fine, error
             coarse, tol = fine, tol / TIGHTER
         reached = f"the error estimate stays at {error:.1e}, and " if error < math.inf else ""
         raise AccuracyError(
             f"{reached}tol={wanted:g} is beyond the rounding of the time steps; raise tol"
         )
+
+    def _check_ahead(self, before: float, work: float, error: float, slack: float) -> None:
+        """Refuse the runs to come if they cost too much even with the error falling at its best.
+
+        The last two runs took ``before`` and ``work``. The last had ``slack`` times the tolerance
+        of the first that counts.
+        """
+        missed = error / (2 * self.budget.tol) if error < _TREND else 1
+        runs = math.ceil(math.log(max(missed, TIGHTER * slack, 2), TIGHTER) - 1e-9)
+        ahead = sum(work * max(work / before, 1) ** (i + 1) for i in range(runs))
+        self.budget.check_work(ahead, f"by the runs so far, meeting tol={self.budget.tol:g}")
+
+
+def _known(run: History | Snapshot, error: float) -> str:
+    """What a refusal can add from the last run that ended."""
+    if not error < 1:
+        return ""
+    known = f". Coarser runs meet tol={1.1 * error:.2g}"
+    if isinstance(run, History) and run.time < math.inf:
+        known += f", and give the time {run.time:.{2 - int(math.log10(error))}g}"
+    return known
 
 
 def _summed_difference(coarse: Snapshot, fine: Snapshot) -> float:

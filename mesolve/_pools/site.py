@@ -71,6 +71,7 @@ class Site:
         # Most entries of `Scales` count for nothing.
         few = isinstance(self.bodies, Scales)
         self._counted = np.flatnonzero(weights.any(axis=1)) if few else slice(None)
+        self._wide = 2 if few else levels
         self._counting = weights[self._counted]
         return np.zeros(self.shape)
 
@@ -117,12 +118,18 @@ class Site:
         """The size of an error in the population, as a count and a mass."""
         if self.watched:
             return self.extent(y)[0]
-        return list(kernels.displacement(y.reshape(self.shape), self.weights, self.caps).tolist())
+        return list(
+            kernels.displacement(
+                y.reshape(self.shape), self.weights, self._wide, self.caps
+            ).tolist()
+        )
 
     def extent(self, y: Floats) -> list[list[float]]:
         """The count and the mass of a population: in all, and owed to the edge of each range."""
         y = y.reshape(self.shape)
-        whole, levels, caps = kernels.norms(y, self.weights, self._edge, self.watched).tolist()
+        whole, levels, caps = kernels.norms(
+            y, self.weights, self._wide, self._edge, self.watched
+        ).tolist()
         if isinstance(self.bodies, Scales):
             levels = [0.0, self.bodies.beyond(y, self.basis)]
         # Time with a cap adds body, and so time spent shrinking, which can be far longer.

@@ -60,11 +60,12 @@ class System:
         self._free, self._swing = free, 0.0  # the most that site 0 has strayed from it, relative
         self._lay_out(populations, 0.0)
         self.truncation = 0.0  # the most that an edge has held
+        self.work = 0.0
 
     def _lay_out(self, populations: Sequence[Floats], moved: float) -> None:
         sites, pool = self.sites, self.sites[0].pool
         self._y = np.concatenate([*(y.ravel() for y in populations), [moved]])
-        self._work = np.zeros((STAGES + 2, len(self._y)))
+        self._stages = np.zeros((STAGES + 2, len(self._y)))
         ends = np.cumsum([site.size for site in sites]).tolist()
         layout = [
             (end - s.size, end, s.shape[1], int(np.flatnonzero(s.weights[MASS])[-1]) + 1)
@@ -87,17 +88,17 @@ class System:
             np.zeros((len(sites), 2)),
         )
         self.populations = [self._y[a:b].reshape(-1, width) for a, b, width, _ in layout]
-        self._parts = [self._work[: STAGES + 1, a:b] for a, b, *_ in layout]
+        self._parts = [self._stages[: STAGES + 1, a:b] for a, b, *_ in layout]
 
     def steps(self, end: float, scale: float) -> Iterator[Step]:
         """Advance from time 0 to ``end``, which may be inf. ``scale`` is the fastest time."""
         # Runs at two tolerances must share no step, or their difference would miss its error.
-        time, step, work = 0.0, min(end, scale / 10) * self.tol**0.2, 0.0
+        time, step = 0.0, min(end, scale / 10) * self.tol**0.2
         while time < end:
             step = min(step, end - time)
-            work += (cost := _STEP_WORK + _STATE_WORK * len(self._y))
+            self.work += (cost := _STEP_WORK + _STATE_WORK * len(self._y))
             what = f"integrating {len(self._y)} states past time {time:g}"
-            self.budget.check_work(work + _STEPS_AHEAD * cost, what, _INSTEAD)
+            self.budget.check_work(self.work + _STEPS_AHEAD * cost, what, _INSTEAD)
             if not time < time + step < math.inf:
                 raise AccuracyError(
                     f"the time step is lost in rounding at time {time:g}; raise tol"
@@ -109,9 +110,9 @@ class System:
             misfit, edge = sum(errors) / self._allowed(), max(map(max, edges))
             if misfit <= 1 and edge <= _EDGE_SHARE * self.tol:
                 powers = (POWERS @ changes[:STAGES].reshape(STAGES, -1)).reshape(4, 3, -1)
-                done = Step(time, step, np.concatenate([self.amounts[None], powers]), work)
+                done = Step(time, step, np.concatenate([self.amounts[None], powers]), self.work)
                 time = end if step == end - time else time + step
-                self._y[:] = self._work[STAGES]
+                self._y[:] = self._stages[STAGES]
                 self.amounts, self._scales = changes[STAGES], scales
                 self._swing = max(self._swing, abs(self.amounts[FREE, 0] / self._free - 1))
                 self.truncation = max(self.truncation, edge)
@@ -141,8 +142,8 @@ class System:
             self._equations.binding * len(self.sites) * self.amounts[FREE, 0],
         )
         self._equations.frames[0] = old.frame(self.populations[0], growth, step)
-        kernels.take_step(self._equations, self._y, step, self._work)
-        changes, moved = np.empty((STAGES + 1, 3, len(self.sites))), self._work[: STAGES + 1, -1]
+        kernels.take_step(self._equations, self._y, step, self._stages)
+        changes, moved = np.empty((STAGES + 1, 3, len(self.sites))), self._stages[: STAGES + 1, -1]
         with np.errstate(all="ignore"):  # a step that overflows is rejected
             for i, (site, part) in enumerate(zip(self.sites, self._parts, strict=True)):
                 changes[:, :FREE, i] = site.amounts(part)
@@ -173,7 +174,7 @@ class System:
                 populations[-1][: len(old), : old.shape[1]] = old
             else:
                 populations.append(old)
-        del self._work, self._parts  # before their successors are allocated
+        del self._stages, self._parts  # before their successors are allocated
         self._lay_out(populations, self._y[-1])
 
 

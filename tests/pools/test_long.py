@@ -1,6 +1,7 @@
 """Pools whose lengths and caps are not all followed."""
 
 import pickle
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 import mesolve as ms
 from mesolve._pools.bodies import Scales
 from mesolve._pools.history import History, distance
-from mesolve._pools.protocol import Protocol
+from mesolve._pools.protocol import Protocol, Snapshot
 from mesolve._pools.site import Site
 from mesolve._pools.system import MASS, Step
 from mesolve._support.budget import Budget
@@ -105,3 +106,32 @@ def test_runs_too_far_apart_are_refused_before_they_end():
     with pytest.raises(ms.TooLargeError, match="two runs differ"):
         distance(coarse, fine, 1e-13)
     assert fine.now < 3 * fine.time
+
+
+@pytest.mark.parametrize(
+    ("errors", "tols", "error"),
+    [
+        ([1.5, 0.3, 0.8], [3, 3 / 8, 3 / 2], 0.6),  # never under half of the first distance
+        ([1.5, 0.3, 1.4, 0.1], [3, 3 / 8, 3 / 2, 3 / 64], 0.2),
+        ([3.0, 0.5, 0.1], [3, 3 / 8, 3 / 64], 0.4),
+    ],
+)
+def test_a_narrow_miss_is_settled_by_a_run_between(errors, tols, error):
+    asked = []
+
+    def run(tol):
+        asked.append(tol / 1e-4)
+        return Snapshot(1e-4 * errors[len(asked) - 1], 0, 1)
+
+    protocol = Protocol(tuned(hydrolysis=2), None, False, Budget(1e-4))
+    _, stated = protocol._converge(run, lambda a, b: abs(a.weights - b.weights))
+    assert asked == pytest.approx(tols)
+    assert stated / 1e-4 == pytest.approx(error, abs=0.01)
+
+
+def test_a_foreseen_cost_is_refused_with_what_is_known():
+    pool = tuned(hydrolysis=1.2, shrinkage=2)
+    with pytest.raises(ms.TooLargeError, match="by the runs so far") as refusal:
+        ms.reorganize(pool, 0.1, tol=1e-9, max_work=7e8)
+    tol, time = map(float, re.findall(r"meet tol=(.*), .* time (.*)", str(refusal.value))[0])
+    assert ms.reorganize(pool, 0.1, tol=tol, max_work=7e8).time == pytest.approx(time, rel=tol)
