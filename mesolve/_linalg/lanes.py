@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from mesolve._support.arrays import Floats
@@ -93,15 +94,13 @@ def _total(builder: Any, vector: Any) -> Any:
 
 
 def _flush(builder: Any, vector: Any, least: Any) -> Any:
-    bound = _splat(builder, least)
-    above = builder.fcmp_ordered(">", vector, bound)
-    below = builder.fcmp_ordered("<", vector, _splat(builder, builder.fneg(least)))
-    return builder.select(builder.or_(above, below), vector, _VECTOR([0.0] * WIDTH))
+    above = builder.fcmp_ordered(">", _absolute(builder, vector), _splat(builder, least))
+    return builder.select(above, vector, _VECTOR([0.0] * WIDTH))
 
 
 def _absolute(builder: Any, vector: Any) -> Any:
-    negative = builder.fcmp_ordered("<", vector, _VECTOR([0.0] * WIDTH))
-    return builder.select(negative, builder.fneg(vector), vector)
+    kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.fabs.v{WIDTH}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [vector])
 
 
 def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:

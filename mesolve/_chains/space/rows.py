@@ -15,15 +15,15 @@ def lexicographic(states: Ints) -> Ints:
 def by_range(states: Ints, widest_first: bool) -> Ints:
     """A lexicographic order that has the variables in the order of their ranges.
 
-    The widest first keeps jumps near the diagonal, for elimination. The widest last lists the
+    The widest first keeps jumps near the diagonal, for elimination. Moving it to the end lists the
     states in long lines, for vector instructions.
     """
-    return _order(keys(states, 1 - 2 * widest_first))
+    return _order(keys(states, True, not widest_first))
 
 
 def with_vanishing(states: Ints, phases: Ints, widest_first: bool) -> Ints:
     """As `by_range`. Elimination has vanishing states beside their places; products, after all."""
-    own = keys(states, 1 - 2 * widest_first)
+    own = keys(states, True, not widest_first)
     return np.lexsort((-phases, own) if widest_first else (own, phases))
 
 
@@ -35,11 +35,11 @@ def _order(keys: Ints) -> Ints:
     return places[places >= 0].astype(np.int64)
 
 
-def keys(states: Ints, by_width: int = 0) -> Ints:
-    """Numbers that compare as the rows do, with the columns sorted by a multiple of their width."""
+def keys(states: Ints, by_width: bool = False, lines: bool = False) -> Ints:
+    """Numbers that compare as the rows do, perhaps with the columns as in `by_range`."""
     lows, highs = extent(states)
     widths = [int(high - low) + 1 for low, high in zip(lows, highs, strict=True)]
-    columns = np.argsort(by_width * np.array(widths), kind="stable")
+    columns = np.roll(np.argsort(-np.array(widths) * by_width, kind="stable"), -int(lines))
     if math.prod(widths) >= 2**63:
         return np.unique(states[:, columns], axis=0, return_inverse=True)[1].ravel()
     strides = np.empty(len(widths), np.int64)

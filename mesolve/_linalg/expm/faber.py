@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from mesolve._linalg.expm.poisson import trimmed_weights
-from mesolve._linalg.expm.slices import Slices, halves, inflow, outflow, padded
+from mesolve._linalg.expm.slices import Slices, inflow, outflow, padded
 from mesolve._linalg.expm.uniformization import SMALLEST, Uniformized
 from mesolve._linalg.jit import CHUNK, borrowing
 from mesolve._linalg.lanes import (
@@ -31,14 +31,15 @@ from mesolve._linalg.lanes import (
     total,
 )
 from mesolve._linalg.team import Member, meet, together
-from mesolve._support.arrays import Floats, Ints
+from mesolve._support.arrays import Floats
 
 METHOD = "Faber series"
 _ROUNDING = 2.2e-16
 # The defect is kept this far below the error allowed, since it lies in the tails, by whose
 # shape a truncation is chosen.
 _QUIET = 1e-4
-_BLOCK = 32  # terms between looks at their size, at the most
+_TILE, _CACHE = 128, 16_000  # slices: the least that is worth a turn, and those in the cache
+_DEPTH = 8  # terms that sweep the states together, at the most
 
 
 def terms(ticks: float, height: float) -> float:
@@ -60,40 +61,43 @@ def expand(
     """
     ticks, momentum = chain.rate * span, (1 - height) / (1 + height)
     mix = _weights(ticks, height)
+    counts, remaining = np.arange(1, len(mix) + 1), np.cumsum(mix[::-1])[::-1]
     backs = np.append([0.0, 2 * momentum], np.full(len(mix) - 2, momentum))
-    remaining, vectors = np.cumsum(mix[::-1])[::-1], padded(weights, 3)
-    readings = np.zeros((2, len(mix), 1 + chain.sinks.shape[1]))
+    # For each new term: what its size adds to the rounding error, and to the defect.
+    rounds = _ROUNDING * np.sqrt(counts) * np.append(remaining[1:], 0.0)
+    least = int(np.count_nonzero(ticks * remaining > _QUIET * allowed))
+    least = max(least, int(height * ticks + 2 * math.sqrt(ticks)) + 3)  # so that weights only rise
+    vectors, readings = padded(weights, 3), np.zeros((2, len(mix), 1 + chain.sinks.shape[1]))
     sunk = np.zeros((len(mix) + 2, chain.sinks.shape[1]))  # in each term, after one of zeros
-    cuts, largest, error = halves(chain.matrices[0]), 1.0, math.inf
-    block = 2 * min(1 + 2 * CHUNK // chain.cost, _BLOCK // 2)
-    for first in range(0, len(mix) - block, block):
-        part, last = slice(first, first + block), first + block
-        args = (*chain.matrices, vectors, cuts, 1 + momentum, backs[part], mix[part])
-        together(_terms, (*args, *readings[:, part]), chain.cost, chain.cost * block)
-        found = readings[:, part].sum(axis=0)
+    tile, last, rounding, error = max(chain.reach, _TILE), 0, 0.0, math.inf
+    depth = 2 * int(np.clip(_CACHE // (4 * tile), 1, _DEPTH // 2))
+    while rounding < allowed and last + _DEPTH < len(mix) and error == math.inf:
+        count = depth * max(-(-min(least - last, 4 * CHUNK // chain.cost) // depth), 1)
+        first, part = last, slice(last, last + count)
+        series = 1 + momentum, backs[part], mix[part], rounds[part] / allowed
+        args = (*chain.matrices, vectors, tile, depth, series, readings[0, part], readings[1, part])
+        last += together(_terms, args, chain.cost, chain.cost * count)
+        found = readings[:, first:last].sum(axis=0)
         for k, flows in enumerate(found[:, 1:], first):
             sunk[k + 2] = (1 + momentum) * (sunk[k + 1] + flows) - backs[k] * sunk[k]
         sizes = found[:, 0] + np.abs(sunk[first + 2 : last + 2]).sum(axis=1)
-        largest = max(largest, float(np.max(sizes * remaining[first + 1 : last + 1])))
-        rounding = _ROUNDING * math.sqrt(last) * largest
-        if not rounding < allowed:
-            break
-        # So far out, a weight has risen all through the step.
+        rounding = float(np.max(sizes * rounds[first:last], initial=rounding))
         defect = ticks * float(sizes[-2:] @ mix[[last, last - 1]])
-        if defect < _QUIET * allowed and last > height * ticks + 2 * math.sqrt(ticks) + 2:
+        if last >= least and defect < _QUIET * allowed and rounding < allowed:
             error = defect + rounding
-            break
     states = vectors[2, WIDTH : WIDTH + len(weights)].clip(0)
     return states, (mix[:last] @ sunk[1 : last + 1]).clip(0), error, last
 
 
 def _weights(ticks: float, height: float) -> Floats:
     """Skellam's probabilities of 0, 1, ..., and zeros to fill up a last block."""
-    ups, downs = (trimmed_weights(ticks * (1 + sign * height) / 2, 1e-60) for sign in (1, -1))
+    ups, downs = (
+        trimmed_weights(ticks * (1 + sign * height) / 2 + 1e-300, 1e-60) for sign in (1, -1)
+    )
     low, start = np.argmax(ups > 0), np.argmax(downs > 0)
     chances = np.convolve(ups[low:], downs[start:][::-1])
     least = int(low) - len(downs) + 1
-    return np.pad(chances[max(-least, 0) :], (max(least, 0), _BLOCK + 2))
+    return np.pad(chances[max(-least, 0) :], (max(least, 0), 2 * _DEPTH + 2))
 
 
 @borrowing
@@ -102,30 +106,47 @@ def _terms(
     stays: Floats,
     sinks: Slices,
     vectors: Floats,
-    cuts: Ints,
-    gain: float,
-    backs: Floats,
-    mix: Floats,
+    tile: int,
+    depth: int,
+    series: tuple[float, Floats, Floats, Floats],
     first: Floats,
     second: Floats,
     member: Member,
-) -> None:
-    """The first two vectors take turns, and the third sums them at every other term."""
-    mixed = vectors[2]
-    for k in range(len(mix)):
-        x, y, back = vectors[k % 2], vectors[1 - k % 2], splat(-backs[k])
-        for part in range(member[0], member[1]):
-            readings, size = second if part else first, splat(0.0)
-            for index in range(cuts[part], cuts[part + 1]):
-                at = WIDTH * index
-                here, before = load(x, at), load(y, at)
-                moved = inflow(matrix, x, index, times(here, load(stays, at)))
-                term = flush(fused(moved, splat(gain), times(before, back)), SMALLEST)
-                size = plus(size, absolute(store(y, at, term)))
-                if k % 2:
-                    summed = fused(before, splat(mix[k - 1]), load(mixed, at))
-                    store(mixed, at, fused(here, splat(mix[k]), summed))
-            readings[k, 0] = total(size)
-            for sink in range(readings.shape[1] - 1):
-                readings[k, 1 + sink] = outflow(sinks, x, sink, cuts[part], cuts[part + 1])
+) -> int:
+    """Gives the number of terms made, which ends early if their rounding is too much.
+
+    The first two vectors take turns, and the third sums them at every other term. So that they
+    stay in the cache, ``depth`` terms sweep the states together, each two tiles behind the last.
+    They go outwards from the middle, and each way is a part of the work.
+    """
+    (gain, backs, mix, rounds), mixed, end = series, vectors[2], len(stays) // WIDTH - 1
+    middle, trail = (end + 1) // 2, 2 * tile * (depth - 1)
+    for begin in range(0, len(mix), depth):
+        for front in range(0, middle + trail, tile):
+            for k in range(begin, begin + depth):
+                x, y, back = vectors[k % 2], vectors[1 - k % 2], splat(-backs[k])
+                earlier, later = (mix[k - 1], mix[k]) if k % 2 else (0.0, 0.0)
+                way = front - 2 * tile * (k - begin)
+                for part in range(member[0], member[1] if 0 <= way < middle else 0):
+                    low = middle + way if part else middle - way - tile
+                    low, high = max(low, 1), min(low + tile, end)
+                    readings, size = second if part else first, splat(0.0)
+                    for index in range(low, high):
+                        at = WIDTH * index
+                        here, before = load(x, at), load(y, at)
+                        moved = inflow(matrix, x, index, times(here, load(stays, at)))
+                        term = flush(fused(moved, splat(gain), times(before, back)), SMALLEST)
+                        size = plus(size, absolute(store(y, at, term)))
+                        if earlier + later:
+                            summed = fused(before, splat(earlier), load(mixed, at))
+                            store(mixed, at, fused(here, splat(later), summed))
+                    readings[k, 0] += total(size)
+                    for sink in range(readings.shape[1] - 1):
+                        readings[k, 1 + sink] += outflow(sinks, x, sink, low, high)
+            if front <= trail:  # later the two parts are out of each other's reach
+                meet(member)
         meet(member)
+        newest = begin + depth - 1
+        if not (first[newest, 0] + second[newest, 0]) * rounds[newest] < 1:
+            return newest + 1
+    return len(mix)

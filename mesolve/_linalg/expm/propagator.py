@@ -19,7 +19,7 @@ from mesolve._support.progress import progress
 UNIFORMIZATION, SQUARING = "uniformization", "dense scaling and squaring"
 _LONGEST = 20_000  # ticks in a step of uniformization
 _GROWTH = 8  # from one long step to the next: the modes that matter have had time to decay
-_DEARER = 1.2  # a Faber term beside a tick, with the risk that the series fails
+_CACHED = 200_000  # states, beyond which a tick waits for the memory, and a Faber term does not
 _ROOM = 10  # times the loss: what a Faber series may lose to rounding
 _FIRST_REACH = 256  # ticks; over so few, the series resolves every mode
 
@@ -39,6 +39,7 @@ class Propagator:
         self.outlets = self.uniformized.sinks  # also by way of vanishing states
         self.rate = self.uniformized.rate
         self._spent = 0.0  # on uniformization: the others' set-up pays once it is as much
+        self._term = 1.2 if len(sinks) < _CACHED else 0.7  # beside a tick, with the risk of failing
         self._losing = 0.0  # what series may leave out in unit time
         self._surviving = 1.0  # the last step, beside which the next one's loss has to be small
 
@@ -70,7 +71,7 @@ class Propagator:
         count, plain = min(self.rate * span, _LONGEST), self.cost(span)
         if self._passing or not faber.attainable(count, _ROOM * self._losing * count / self.rate):
             return plain
-        share = _DEARER * faber.terms(count, self.ledger.height) / ticks(count)
+        share = self._term * faber.terms(count, self.ledger.height) / ticks(count)
         return plain * min(share, 1.0)
 
     def advance(self, weights: Floats, span: float, loss: float) -> Outcome:
@@ -189,11 +190,13 @@ class Propagator:
             states, sinks, error, terms = faber.expand(
                 chain, weights, span, ledger.height, _ROOM * loss
             )
-            ledger.work += _DEARER * terms * chain.cost
+            ledger.work += self._term * terms * chain.cost
             if error <= _ROOM * loss:
                 ledger.charge(0.0, faber.METHOD)
-                ledger.height *= 0.9
+                ledger.height *= 0.9 if ledger.height < 0.5 else 0.97
                 return states, sinks, error
+            if ledger.height == 1:
+                break
             ledger.height = min(2 * ledger.height + 0.1, 1.0)
         ledger.charge(cost, UNIFORMIZATION)
         ledger.height *= 0.98

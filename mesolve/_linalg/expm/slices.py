@@ -72,13 +72,6 @@ def reach(matrix: Slices) -> int:
     return int(np.abs(matrix.places // WIDTH % count - own).max(initial=0)) + 1
 
 
-def halves(matrix: Slices, low: int = 1, high: int | None = None) -> Ints:
-    """Where a range of slices begins, is cut into two parts of equal work, and ends."""
-    high = len(matrix.starts) - 2 if high is None else high
-    work = matrix.starts[low:high] + 3.0 * np.arange(high - low)
-    return np.array([low, low + np.searchsorted(work, (work[0] + work[-1]) / 2), high])
-
-
 def _shared(starts: Indices, places: Indices, values: Floats) -> Slices:
     kinds = np.empty(len(places), np.uint32)
     used = _merge(values.view(np.uint64).reshape(-1, WIDTH), kinds, np.zeros(2**16, np.uint32))
@@ -90,7 +83,7 @@ def _shared(starts: Indices, places: Indices, values: Floats) -> Slices:
 @inline
 def inflow(matrix: Slices, x: Floats, index: int, already: Any) -> Any:
     """What one slice has ``already``, and what flows into it."""
-    for entry in range(matrix.starts[index], matrix.starts[index + 1]):
+    for entry in range(matrix.starts[np.uint64(index)], matrix.starts[np.uint64(index + 1)]):
         already = fused(
             load(matrix.values, matrix.kinds[entry]), load(x, matrix.places[entry]), already
         )

@@ -14,7 +14,6 @@ from scipy import sparse
 from mesolve._linalg.expm.poisson import trimmed_weights
 from mesolve._linalg.expm.slices import (
     Slices,
-    halves,
     inflow,
     outflow,
     padded,
@@ -70,7 +69,7 @@ class Uniformized:
         return sliced(self.rates, 1 / self.rate), stays, sliced_sinks(self.sinks, 1 / self.rate)
 
     @cached_property
-    def _reach(self) -> int:
+    def reach(self) -> int:
         return reach(self.matrices[0])
 
     def tick(self, weights: Floats, log_alive: float, mix: Floats) -> Ticks:
@@ -78,20 +77,22 @@ class Uniformized:
         vectors, count = padded(weights, 3), len(mix)
         readings = np.zeros((2, count, 1 + self.sinks.shape[1]))  # for each part of the states
         alive, starts = np.append(weights.sum(), np.zeros(count)), self.matrices[0].starts
-        narrow = not self._drain and _BLOCK * self._reach < len(starts)
+        narrow = not self._drain and _BLOCK * self.reach < len(starts)
         block = 2 * (1 + min(4 * CHUNK // self.cost, _BLOCK if narrow else count) // 2)
         size = math.exp(log_alive)
         for first in range(0, count, block):
             part, low, high = slice(first, first + block), 1, len(starts) - 2
             if narrow and len(held := np.flatnonzero(vectors[0]) // WIDTH):
-                low = max(low, held[0] - block * self._reach)
-                high = min(high, held[-1] + block * self._reach + 1)
+                low = max(low, held[0] - block * self.reach)
+                high = min(high, held[-1] + block * self.reach + 1)
                 vectors[1] = 0
+            work = starts[low:high] + 3.0 * np.arange(high - low)
+            cuts = np.array([low, low + np.searchsorted(work, (work[0] + work[-1]) / 2), high])
             args = (
                 *self.matrices,
                 self._drain,
                 vectors,
-                halves(self.matrices[0], low, high),
+                cuts,
                 mix[part],
                 alive[first],
                 size,
