@@ -19,7 +19,7 @@ from mesolve._support.progress import progress
 UNIFORMIZATION, SQUARING = "uniformization", "dense scaling and squaring"
 _LONGEST = 20_000  # ticks in a step of uniformization
 _GROWTH = 8  # from one long step to the next: the modes that matter have had time to decay
-_CACHED = 200_000  # states, beyond which a tick waits for the memory, and a Faber term does not
+_CACHED = 300_000  # states, beyond which a tick waits for the memory, and a Faber term does not
 _ROOM = 10  # times the loss: what a Faber series may lose to rounding
 _FIRST_REACH = 256  # ticks; over so few, the series resolves every mode
 
@@ -39,7 +39,7 @@ class Propagator:
         self.outlets = self.uniformized.sinks  # also by way of vanishing states
         self.rate = self.uniformized.rate
         self._spent = 0.0  # on uniformization: the others' set-up pays once it is as much
-        self._term = 1.2 if len(sinks) < _CACHED else 0.7  # beside a tick, with the risk of failing
+        self._term = 1.4 if len(sinks) < _CACHED else 0.7  # beside a tick, with the risk of failing
         self._losing = 0.0  # what series may leave out in unit time
         self._surviving = 1.0  # the last step, beside which the next one's loss has to be small
 
