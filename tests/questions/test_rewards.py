@@ -32,7 +32,7 @@ def test_the_time_in_a_rare_set():
 
 def test_a_brief_visit_in_a_long_run_and_a_stiff_chain():
     assert_allclose(ms.accumulate(counter(2), "x == 300", [2000]), [0.5], rtol=1e-9, atol=0)
-    found = ms.accumulate(gene(1e6, 3e6, 4000), "x", [1e5])
+    found = ms.accumulate(gene(1e6, 3e6, 4000), "x", [1e5], max_work=2e9)
     assert_allclose(found, [1000 * (1e5 - 1 - 1 / 4e6)], rtol=1e-9, atol=0)
 
 

@@ -17,7 +17,7 @@ from mesolve._chains.space.truncation import Truncation
 from mesolve._chains.transient.driven import Driven
 from mesolve._chains.transient.forecast import Trend, require_reach
 from mesolve._chains.transient.separation import ever
-from mesolve._linalg.expm import squaring
+from mesolve._linalg.expm import laguerre, squaring
 from mesolve._linalg.expm.ledger import Ledger, Outcome
 from mesolve._linalg.expm.propagator import Propagator
 from mesolve._models.expression import Expression
@@ -142,6 +142,8 @@ class Window:
     def _move(self, switch: float, adapt: bool = True, presence: Floats | None = None) -> None:
         """Choose the window for the next stretch of time, and how long that is to be."""
         truncation, weights = self._truncation, self.now.weights
+        # Implicit steps that no drift holds back cost the same however short they are.
+        settling = adapt and laguerre.METHOD in self._ledger.methods and not self._ledger.drifting
         if adapt:
             self._adapt()
         self._moves += 1
@@ -164,6 +166,7 @@ class Window:
         # A shorter stretch is cheaper than a margin that dwarfs the window.
         while (
             truncation.capped
+            and not settling
             and self._span * chain.out.max(initial=0, where=kept & ~chain.vanishing) > 1
         ):
             self._span /= 2
