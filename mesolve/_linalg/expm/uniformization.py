@@ -12,15 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mesolve._linalg.expm.poisson import trimmed_weights
-from mesolve._linalg.expm.slices import (
-    Slices,
-    inflow,
-    outflow,
-    padded,
-    reach,
-    sliced,
-    sliced_sinks,
-)
+from mesolve._linalg.expm.slices import Slices, inflow, outflow, padded, reach, sliced, sliced_sinks
 from mesolve._linalg.graph import Indices, arrays, row_sums
 from mesolve._linalg.jit import CHUNK, borrowing, kernel
 from mesolve._linalg.lanes import WIDTH, flush, fused, load, plus, splat, store, times, total
