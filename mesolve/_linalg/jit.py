@@ -16,6 +16,7 @@ from numba.core.caching import CompileResultCacheImpl, NullCache
 from numba.core.serialize import dumps
 
 from mesolve._linalg.fingerprint import fingerprint
+from mesolve._linalg.pipeline import Pipeline
 from mesolve._support.progress import notice
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,6 +28,8 @@ CHUNK = 1 << 25
 _COMPILING = "mesolve is compiling its kernels, which takes some seconds. "
 _KEPT = "They are kept for later runs."
 _NOT_KEPT = "To keep them for later runs, set NUMBA_CACHE_DIR to a folder that you can write to."
+
+_njit = partial(numba.njit, no_cfunc_wrapper=True, pipeline_class=Pipeline)
 
 
 def kernel(function: Function) -> Function:
@@ -47,7 +50,7 @@ def borrowing(function: Function) -> Function:
 
 def _compiled(function: Function, allocates: bool) -> Function:
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": allocates}
-    compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
+    compiled = _njit(**options)(function)
     compiled._cache, compiled.compile = _Cache(compiled), _uncollected()(compiled.compile)
     return cast(Function, _Uninterrupted(compiled))
 
@@ -74,7 +77,7 @@ class _Part:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         options = {"forceinline": True, "fastmath": False, "error_model": "numpy", "_nrt": False}
-        self._compiler = partial(numba.njit, function, no_cfunc_wrapper=True, **options)
+        self._compiler = partial(_njit, function, **options)
         self._inner = self._compiler(no_cpython_wrapper=True)
 
     def __getattr__(self, name: str) -> Any:

@@ -107,6 +107,16 @@ def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
 
 
+def _prefetch(builder: Any, array: Any, place: Any) -> Any:
+    byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+    hint = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+    address = builder.bitcast(builder.gep(array, [place]), byte)
+    builder.call(hint, [address, word(0), word(3), word(1)])
+    return place
+
+
+prefetch = _operation(types.int64, _prefetch)  # asks the cache for a place, which need not exist
 splat = _operation(_LANES, _splat)
 load = _operation(_LANES, lambda builder, array, at: builder.load(_at(builder, array, at), align=8))
 picked = _operation(_LANES, _picked)  # one lane, in all

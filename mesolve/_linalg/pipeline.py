@@ -1,0 +1,47 @@
+"""numba's compiler, with two changes that suit kernels on sparse chains.
+
+Both only save time. Should numba stop using what is overridden here, kernels compile as usual.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core.analysis import compute_cfg_from_blocks
+from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import register_pass
+from numba.core.lowering import Lower
+from numba.core.typed_passes import NativeLowering
+
+
+class Pipeline(Compiler):  # type: ignore[misc]
+    def define_pipelines(self) -> Any:
+        pipelines = super().define_pipelines()
+        for own in pipelines:
+            own.passes = [(_Lowering if p is NativeLowering else p, text) for p, text in own.passes]
+            own.finalize()
+        return pipelines
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):  # type: ignore[misc]
+    _name = "mesolve_lowering"
+    lowering_class = property(lambda _: _Lower)
+
+
+class _Lower(Lower):  # type: ignore[misc]
+    def pre_lower(self) -> None:
+        """Optimizing each function alone, before the whole, takes a tenth of the time."""
+        super().pre_lower()
+        self.library._optimize_functions = lambda module: None
+        self._loops = compute_cfg_from_blocks(self.blocks).loops().values()
+
+    def post_block(self, block: Any) -> None:
+        """Most loops run over a state's few jumps. Unrolled, they are slower and far longer."""
+        super().post_block(block)
+        for loop in self._loops:
+            inside = any(self.blocks[label] is block for label in loop.body)
+            if inside and loop.header in block.terminator.get_targets():
+                rolled = self.module.add_metadata(["llvm.loop.unroll.runtime.disable"])
+                own = ir.MDValue(self.module, [], str(len(self.module.metadata)))
+                own.operands = own, rolled
+                self.builder.block.terminator.set_metadata("llvm.loop", own)
