@@ -106,7 +106,7 @@ def _within(space: StateSpace, start: Ids, upper: Ints, margin: int) -> Chain:
         ids = space.spread(NONE, start, math.inf, upper=limits)
     states, phases = space.states(ids), space.phase(ids)
     order = np.lexsort((keys(states), phases)) if phases.any() else lexicographic(states)
-    chain = Chain.ordered(space, ids.take(order), states.take(order, 0))
+    chain = Chain.ordered(space, ids.take(order))
     space.require_sound(np.append(start, chain.frontier))
     return chain
 

@@ -4,13 +4,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from mesolve._chains.space.rows import by_range, extent, with_vanishing
 from mesolve._chains.space.states import StateSpace
-from mesolve._chains.space.store import ARRIVED, ENDED, Ids, Store
+from mesolve._chains.space.store import AHEAD, ARRIVED, ENDED, Ids
 from mesolve._linalg.graph import band_order, row_sums
 from mesolve._linalg.jit import borrowing
+from mesolve._linalg.lanes import prefetch
+from mesolve._linalg.team import Member, together
 from mesolve._linalg.vanishing import PACE, Vanishing
 from mesolve._support.arrays import Bools, Floats, Ints
 
@@ -21,50 +24,47 @@ _FEW_VALUES = 8  # a variable with no more is a switch, and adds no dimension
 class Chain:
     space: StateSpace
     ids: Ids
-    states: Ints
     rates: sparse.csr_array  # from row to column, with no diagonal
     exit: Floats  # to states that have ended
     arrive: Floats  # to the target
     frontier: Ids  # the states that are one jump outside
     crossings: sparse.csr_array  # the rates from each state to each of those
     vanishing: Bools  # the states that a jump of random size passes through, in no time
+    _places: Ids
 
     @staticmethod
     def of(space: StateSpace, ids: Ids, for_solves: bool = True) -> "Chain":
         """On these expanded states, in an order that suits linear solves, or else products."""
         if space.process.matrix is None:
-            states = space.states(ids)
-            phases = space.phase(ids)
+            states, phases = space.states(ids), space.phase(ids)
             order = (
                 with_vanishing(states, phases, for_solves)
                 if phases.any()
                 else by_range(states, for_solves)
             )
-            return Chain.ordered(space, ids.take(order), states.take(order, 0))
+            del states
+            return Chain.ordered(space, ids.take(order))
         chain = Chain.ordered(space, np.sort(ids))
         return Chain.ordered(space, chain.ids[band_order(chain.rates)]) if len(ids) else chain
 
     @staticmethod
-    def ordered(space: StateSpace, ids: Ids, states: Ints | None = None) -> "Chain":
-        spans = space.spans(ids)
-        most, stops = int(spans[:, 1].sum() - spans[:, 0].sum()), np.zeros((2, len(ids)))
-        inner, outer, frontier = (
-            _room(len(ids), most),
-            _room(len(ids), most),
-            np.empty(most, np.int32),
-        )
-        frontier = frontier[: _assemble(space.store, ids, inner, outer, stops, frontier)].copy()
-        inner, outer = ((v[: p[-1]], i[: p[-1]], p) for v, i, p in (inner, outer))
-        rates = sparse.csr_array(inner, shape=(len(ids), len(ids)))
-        crossings = sparse.csr_array(outer, shape=(len(ids), len(frontier)))
+    def ordered(space: StateSpace, ids: Ids) -> "Chain":
+        spans, size, store = space.spans(ids), len(ids), space.store
+        places, stops = _places(space, ids), np.zeros((2, size))
+        half, most = (int(np.diff(own).sum()) for own in (spans[: size // 2], spans))
+        inner, outer = _room(size, most), _room(size, most)
+        jumps = spans, store.ends, store.rates, store.status
+        together(_assemble, (jumps, places, half, inner, outer, stops), most, 10 * most)
+        inner, outer = (_joined(halves, half) for halves in (inner, outer))
+        frontier = _numbered(outer[1], len(space))
+        rates = sparse.csr_array(inner, shape=(size, size))
+        crossings = sparse.csr_array(outer, shape=(size, len(frontier)))
         if space.phases or len({jump.change for jump in space.process.jumps}) < len(
             space.process.jumps
         ):
             rates.sum_duplicates()
-        states = space.states(ids) if states is None else states
-        chain = Chain(
-            space, ids, states, rates, stops[0], stops[1], frontier, crossings, space.phase(ids) > 0
-        )
+        (exit, arrive), vanishing = stops, space.phase(ids) > 0
+        chain = Chain(space, ids, rates, exit, arrive, frontier, crossings, vanishing, places)
         if chain.vanishing.any():
             paces = chain.paces
             del chain.out, chain.leak
@@ -75,6 +75,10 @@ class Chain:
 
     def __len__(self) -> int:
         return len(self.ids)
+
+    @cached_property
+    def states(self) -> Ints:
+        return self.space.states(self.ids)
 
     @property
     def whole(self) -> bool:
@@ -154,14 +158,8 @@ class Chain:
     def places(self, ids: Ids) -> Ints:
         """Where these states stand in the chain, or -1."""
         if len(self._places) < len(self.space):
-            del self._places
+            self._places = _places(self.space, self.ids)
         return self._places.take(ids).astype(np.int64)
-
-    @cached_property
-    def _places(self) -> Ids:
-        places = np.full(len(self.space), -1, np.int32)
-        places[self.ids] = np.arange(len(self), dtype=np.int32)
-        return places
 
     def carried(self, ids: Ids, values: Floats) -> Floats:
         """Values on other states, as values on these, with 0 for the new ones."""
@@ -173,41 +171,66 @@ class Chain:
 Compressed = tuple[Floats, Ids, Ids]  # data, indices and pointers
 
 
+def _places(space: StateSpace, ids: Ids) -> Ids:
+    places = np.full(len(space), -1, np.int32)
+    places[ids] = np.arange(len(ids), dtype=np.int32)
+    return places
+
+
 def _room(rows: int, entries: int) -> Compressed:
     return np.empty(entries), np.empty(entries, np.int32), np.zeros(rows + 1, np.int32)
 
 
+def _joined(halves: Compressed, begin: int) -> Compressed:
+    """Close the gap before the second half of the rows, whose entries are from ``begin`` on."""
+    (values, indices, pointers), middle = halves, (len(halves[2]) - 1) // 2
+    if gap := begin - pointers[middle]:
+        for entries in (values, indices):
+            entries[begin - gap : pointers[-1] - gap] = entries[begin : pointers[-1]]
+        pointers[middle + 1 :] -= gap
+    return values[: pointers[-1]], indices[: pointers[-1]], pointers
+
+
+def _numbered(ends: Ids, known: int) -> Ids:
+    """The distinct states in the order in which they come. Each end becomes its place in that."""
+    places, own = np.empty(known, np.int32), np.arange(len(ends), dtype=np.int32)
+    places[ends[::-1]] = own[::-1]
+    distinct: Ids = ends[places.take(ends) == own]
+    places[distinct] = own[: len(distinct)]
+    ends[:] = places.take(ends)
+    return distinct
+
+
 @borrowing
 def _assemble(
-    store: Store, ids: Ids, inner: Compressed, outer: Compressed, stops: Floats, frontier: Ids
-) -> int:
-    """Sort the jumps by where they end, in one pass, and give the size of the frontier.
-
-    Meanwhile a state's mark is its place in the chain from 1, or in the frontier from -1.
-    """
-    marks, ends, size = store.marks, store.ends, len(ids)
-    within = crossing = known = 0
-    for row in range(size):
-        marks[ids[row]] = row + 1
-    for row in range(size):
-        for edge in range(store.spans[ids[row], 0], store.spans[ids[row], 1]):
-            end, rate = np.uint32(ends[edge]), store.rates[edge]
-            if marks[end] == row + 1:  # a size of 0
-                continue
-            if marks[end] > 0:
-                inner[0][within], inner[1][within] = rate, marks[end] - 1
-                within += 1
-            elif store.status[end] >= ENDED:
-                stops[int(store.status[end] == ARRIVED), row] += rate
-            else:
-                if not marks[end]:
-                    frontier[known], marks[end] = end, -1 - known
-                    known += 1
-                outer[0][crossing], outer[1][crossing] = rate, -1 - marks[end]
-                crossing += 1
-        inner[2][row + 1], outer[2][row + 1] = within, crossing
-    for row in range(size):
-        marks[ids[row]] = 0
-    for row in range(known):
-        marks[frontier[row]] = 0
-    return known
+    jumps: tuple[Ids, Ids, Floats, NDArray[np.int8]],
+    places: Ids,
+    half: int,
+    inner: Compressed,
+    outer: Compressed,
+    stops: Floats,
+    member: Member,
+) -> None:
+    """Sort the jumps by where they end. The second part has room from the entry ``half`` on."""
+    (spans, ends, rates, status), size = jumps, len(jumps[0])
+    for part in range(member[0], member[1]):
+        within = crossing = np.uint32(half * part)
+        for row in range(size * part // 2, size * (part + 1) // 2):
+            if row + AHEAD < size:
+                first, last = spans[row + AHEAD, 0], spans[row + AHEAD, 1] - 1
+                prefetch(ends, first), prefetch(ends, last)
+                prefetch(rates, first), prefetch(rates, last)
+                soon = row + AHEAD // 2
+                for edge in range(np.uint32(spans[soon, 0]), np.uint32(spans[soon, 1])):
+                    prefetch(places, ends[edge])
+            for edge in range(np.uint32(spans[row, 0]), np.uint32(spans[row, 1])):
+                end, rate = np.uint32(ends[edge]), rates[edge]
+                if places[end] >= 0:
+                    inner[0][within], inner[1][within] = rate, places[end]
+                    within += places[end] != row  # a jump may have the size 0
+                elif status[end] >= ENDED:
+                    stops[int(status[end] == ARRIVED), row] += rate
+                else:
+                    outer[0][crossing], outer[1][crossing] = rate, end
+                    crossing += True
+            inner[2][row + 1], outer[2][row + 1] = within, crossing

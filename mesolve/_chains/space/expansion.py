@@ -1,6 +1,6 @@
 """Expanding a state: evaluating its rates, and finding where they lead.
 
-Each kernel returns False if the store has no room, and then says in NEEDED how much it wants.
+Each kernel stops short if the store has no room, and then says in NEEDED how much it wants.
 A bad rate makes its state faulty if the rules are ``strict``. Else that is left to the caller,
 and a jump that cannot be made is left out.
 """
@@ -16,13 +16,17 @@ from mesolve._chains.space.store import (
     EDGES,
     EXPANDED,
     FAULTY,
+    FOUND,
     NEEDED,
     STATES,
     WALL,
+    Ids,
     Store,
+    hashed,
     identify,
 )
 from mesolve._linalg.jit import inline
+from mesolve._linalg.lanes import prefetch
 from mesolve._models.cascade import SETTLED, Triggers, holding, settle, triggers_of
 from mesolve._models.draws import LARGEST, UNIFORM
 from mesolve._models.expression import ONE, TIME, ZERO, Expression, call, named
@@ -108,42 +112,65 @@ def stepped_rules(
 
 
 @inline
-def expand_fixed(store: Store, stops: Routine, rules: Fixed, strict: bool, source: Any) -> bool:
-    (_, values, results, _), after, (count, width) = rules.jumps, rules.after, rules.changes.shape
-    for v in range(width):
-        values[v] = store.states[source, v]
-    run_section(rules.jumps, 0)
-    first, edge = store.counters[EDGES], store.counters[EDGES]
-    if store.counters[STATES] + count > len(store.status) or first + count > len(store.ends):
-        store.counters[NEEDED] = count
-        return False
-    status, (before, last) = EXPANDED, (store.spans[source, 0], store.spans[source, 1])
-    for jump in range(count):
-        rate, possible = values[results[jump]], True
-        if rate == 0 if strict else values[results[count + jump]] == 0:
-            continue
-        for v in range(width):
-            possible &= 0 <= store.states[source, v] + rules.changes[jump, v] < LARGEST
-        if strict and not (possible and 0 <= rate <= FASTEST):
-            status = max(status, WALL if possible and rate > 0 else FAULTY)
-        if possible:
-            store.jumps[edge], store.rates[edge] = jump, min(rate, FASTEST) if rate > 0 else 0.0
-            edge += 1
-    store.status[source], known = status, edge - first == last - before
-    if status != EXPANDED:
-        return True
-    for i in range(edge - first if known else 0):
-        known &= store.jumps[before + i] == store.jumps[first + i]
-    if known:  # with other values of the parameters, the same jumps lead to the same states
-        for i in range(edge - first):
-            store.rates[before + i] = store.rates[first + i]
-        return True
-    store.spans[source, 0], store.spans[source, 1], store.counters[EDGES] = first, edge, edge
-    for i in range(first, edge):
-        for v in range(width):
-            after[v] = store.states[source, v] + rules.changes[store.jumps[i], v]
-        store.ends[i] = identify(store, stops, after)
-    return True
+def expand_fixed(store: Store, stops: Routine, rules: Fixed, strict: bool, ids: Ids) -> int:
+    """Expand those of these states that need it, and count how many of them are dealt with.
+
+    Ends are looked up only after all the rates, by when the cache has their parts of the table.
+    """
+    (_, values, results, _), changes, after = rules
+    (count, width), states, spans, counters = (
+        changes.shape,
+        store.states,
+        store.spans,
+        store.counters,
+    )
+    begun, done = counters[EDGES], 0
+    for source in ids:
+        prefetch(spans, 2 * source)
+        prefetch(states, width * source)
+    while done < len(ids):
+        source, first = np.uint32(ids[done]), counters[EDGES]
+        if store.status[source] == FOUND:
+            if counters[STATES] + first - begun + count > len(spans) or first + count > len(
+                store.ends
+            ):
+                counters[NEEDED] = count * len(ids)
+                break
+            for v in range(width):
+                values[v] = states[source, v]
+            run_section(rules.jumps, 0)
+            status, edge, before = EXPANDED, first, spans[source, 0]
+            known = spans[source, 1] - before  # with other parameters, the same jumps may be made
+            for jump in range(count):
+                rate, possible = values[np.uint64(results[jump])], True
+                if rate == 0 if strict else values[results[count + jump]] == 0:
+                    continue
+                for v in range(width):
+                    after[v] = states[source, v] + changes[jump, v]
+                    possible &= bool(np.uint64(after[v]) < np.uint64(LARGEST))
+                if strict and not (possible and 0 <= rate <= FASTEST):
+                    status = max(status, WALL if possible and rate > 0 else FAULTY)
+                if possible:
+                    at, key = np.uint64(edge), hashed(after)
+                    store.jumps[at], store.ends[at] = jump, key
+                    store.rates[at] = min(rate, FASTEST) if rate > 0 else 0.0
+                    prefetch(store.table, key & len(store.table) - 1)
+                    edge += 1
+            store.status[source], same = status, edge - first == known
+            for i in range(known * same):
+                same &= store.jumps[before + i] == store.jumps[first + i]
+            for i in range(known * same):
+                store.rates[before + i] = store.rates[first + i]
+            if status == EXPANDED and not same:
+                spans[source, 0], spans[source, 1], counters[EDGES] = first, edge, edge
+        done += 1
+    for source in ids[:done]:
+        first, last = spans[np.uint32(source), 0], spans[np.uint32(source), 1]
+        for own in range(np.uint32(first), np.uint32(last * (first >= begun))):
+            for v in range(width):
+                after[v] = states[np.uint32(source), v] + changes[np.uint32(store.jumps[own]), v]
+            store.ends[own] = identify(store, stops, after, store.ends[own])
+    return done
 
 
 @inline
@@ -185,7 +212,10 @@ def expand_stepped(store: Store, stops: Routine, rules: Stepped, strict: bool, s
                 failure = WALL if _too_far(rules, 3 * step + 1 + (i == count)) else FAULTY
                 break
             part = share * (chance if i < count else tail)
-            store.ends[edge], store.jumps[edge] = identify(store, stops, rules.after), jump
+            store.ends[edge], store.jumps[edge] = (
+                identify(store, stops, rules.after, hashed(rules.after)),
+                jump,
+            )
             store.shares[edge], store.rates[edge] = (
                 part,
                 part * min(rate, FASTEST) if rate > 0 else 0.0,

@@ -6,6 +6,9 @@ import numpy as np
 
 from mesolve._support.arrays import Ints
 
+_FOLD = 128  # rows that are compared at once
+_LINE = 40  # states in a line that is long enough for vector instructions
+
 
 def lexicographic(states: Ints) -> Ints:
     """The order that sorts distinct rows."""
@@ -15,8 +18,8 @@ def lexicographic(states: Ints) -> Ints:
 def by_range(states: Ints, widest_first: bool) -> Ints:
     """A lexicographic order that has the variables in the order of their ranges.
 
-    The widest first keeps jumps near the diagonal, for elimination. Moving it to the end lists the
-    states in long lines, for vector instructions.
+    The widest first keeps jumps near the diagonal, for elimination and for the cache. Otherwise,
+    the narrowest that makes long lines for vector instructions is moved to the end.
     """
     return _order(keys(states, True, not widest_first))
 
@@ -28,18 +31,24 @@ def with_vanishing(states: Ints, phases: Ints, widest_first: bool) -> Ints:
 
 
 def _order(keys: Ints) -> Ints:
-    if keys.max(initial=0) > 8 * len(keys):
+    """Sorting is several times faster than finding an order, so each key takes its place along."""
+    bits = len(keys).bit_length()
+    if keys.max(initial=0) >> 63 - bits:
         return np.argsort(keys)
-    places = np.full(keys.max(initial=0) + 1, -1, np.int32)  # rows that fill a box need no sort
-    places[keys] = np.arange(len(keys), dtype=np.int32)
-    return places[places >= 0].astype(np.int64)
+    keys <<= bits
+    keys |= np.arange(len(keys))
+    keys.sort()
+    keys &= (1 << bits) - 1
+    return keys
 
 
 def keys(states: Ints, by_width: bool = False, lines: bool = False) -> Ints:
     """Numbers that compare as the rows do, perhaps with the columns as in `by_range`."""
     lows, highs = extent(states)
     widths = [int(high - low) + 1 for low, high in zip(lows, highs, strict=True)]
-    columns = np.roll(np.argsort(-np.array(widths) * by_width, kind="stable"), -int(lines))
+    columns = np.argsort(-np.array(widths) * by_width, kind="stable").tolist()
+    if lines and columns:
+        columns.append(columns.pop(max(sum(width >= _LINE for width in widths) - 1, 0)))
     if math.prod(widths) >= 2**63:
         return np.unique(states[:, columns], axis=0, return_inverse=True)[1].ravel()
     strides = np.empty(len(widths), np.int64)
@@ -49,6 +58,12 @@ def keys(states: Ints, by_width: bool = False, lines: bool = False) -> Ints:
 
 
 def extent(states: Ints) -> tuple[Ints, Ints]:
-    """The least and greatest value of each variable; NumPy is slow along so short an axis."""
-    columns = (states if len(states) else np.zeros((1, states.shape[1]), np.int64)).T
-    return np.array([c.min() for c in columns]), np.array([c.max() for c in columns])
+    """The least and greatest value of each variable."""
+    lows = highs = states if len(states) else np.zeros((1, states.shape[1]), np.int64)
+    if whole := len(states) // _FOLD * _FOLD:  # NumPy is slow along so short an axis
+        folded, width = states[:whole].reshape(whole // _FOLD, -1), states.shape[1]
+        lows, highs = (
+            np.vstack([own.reshape(_FOLD, width), states[whole:]])
+            for own in (folded.min(axis=0), folded.max(axis=0))
+        )
+    return lows.min(axis=0), highs.max(axis=0)

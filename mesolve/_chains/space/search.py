@@ -6,13 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mesolve._chains.space.expansion import Fixed, Stepped, expand_fixed, expand_stepped
-from mesolve._chains.space.store import ENDED, EXPANDED, FOUND, HEAD, NEEDED, TAIL, Ids, Store
+from mesolve._chains.space.store import AHEAD, EDGES, ENDED, EXPANDED, FOUND, Ids, Store
 from mesolve._linalg.jit import CHUNK, borrowing, inline
+from mesolve._linalg.lanes import prefetch
+from mesolve._linalg.team import Member, meet
 from mesolve._models.program import Routine
 from mesolve._support.arrays import Floats, Ints
 
-DONE, PAUSED, FULL, CROWDED = range(4)  # why the search returned
+GOING, FULL, LONG, CROWDED = range(4)  # or else room is wanted: in the store, queue, or ring
+# In the cursors: the first state that has not led on, the first that is not expanded, the end of
+# the queue, and the room that the queue wants.
+HEAD, READY, TAIL, WANTED = range(4)
 BINS = 256
+TURN = 192  # states that are expanded while the earlier ones lead on
 _MOST_GAIN = 2.0  # in one step back towards likely states
 _LONG = 8  # steps back to the seed; over fewer, that gain cannot run away
 
@@ -21,6 +27,7 @@ class Queue(NamedTuple):
     """The states to take in. Unless ``weights`` is empty, each has a guess at its importance."""
 
     ids: Ids
+    marks: Ids  # each state's place in the queue, from 1
     weights: Floats  # it is taken in if this is 1 or more
     origins: Ids  # the place in the queue of the seed that it was reached from
     # A ring for the states that wait. For each variable, the factor by which it has changed that
@@ -47,69 +54,125 @@ def spread(
     stepped: Stepped | None,
     strict: bool,
     queue: Queue,
-) -> int:
+    cursors: Ints,
+    member: Member,
+) -> None:
     """Expand the queued states, and queue where they lead, until the queue has ``most``.
+
+    Those are the two parts of the work, and the first keeps a turn ahead of the second. Each leaves
+    its status after the cursors. Only the kind of rules that is given is compiled.
+    """
+    ready, tail = cursors[READY], cursors[TAIL]
+    pause = ready + store.counters[EDGES] + CHUNK // 32
+    while ready + store.counters[EDGES] < pause:
+        stop = min(ready + TURN, tail)
+        meet(member)
+        if member[1] == 2:
+            done = ready
+            while done < stop:
+                if fixed is not None:
+                    ids = queue.ids[done : min(done + AHEAD, stop)]
+                    count = expand_fixed(store, stops, fixed, strict, ids)
+                    done += count
+                    if count < len(ids):
+                        break
+                if stepped is not None:
+                    source = np.uint32(queue.ids[done])
+                    waits = store.status[source] == FOUND
+                    if waits and not expand_stepped(store, stops, stepped, strict, source):
+                        break
+                    done += 1
+            cursors[READY], cursors[-2] = done, FULL * (done < stop)
+        if member[0] == 0:
+            cursors[-1] = _lead_on(store, fixed, stepped, queue, cursors, ready)
+        meet(member)
+        head, ready, tail = cursors[HEAD], cursors[READY], cursors[TAIL]
+        narrow = member[1] - member[0] == 1 and tail - min(head, ready) < TURN
+        if cursors[-1] or cursors[-2] or narrow or head == ready == tail:
+            break
+
+
+@inline
+def _lead_on(
+    store: Store,
+    fixed: Fixed | None,
+    stepped: Stepped | None,
+    queue: Queue,
+    cursors: Ints,
+    ready: int,
+) -> int:
+    """Queue where the expanded states lead.
 
     With weights, a neighbour's is guessed as in a birth-death chain: it falls by the ratio of the
     flows with and against the step, and by a Poisson tail if the step is further than the time
-    ``horizon`` allows. Only the kind of rules that is given is compiled.
+    ``horizon`` allows.
     """
-    counters, states, flows, work = store.counters, store.states, queue.flows, 0
+    states, spans, ends, flows, marks = (
+        store.states,
+        store.spans,
+        store.ends,
+        queue.flows,
+        queue.marks,
+    )
     width, guessing, limited = flows.shape[1], len(queue.weights), len(queue.upper)
-    while counters[HEAD] < counters[TAIL]:
-        here, source, vanishing = counters[HEAD], np.uint32(queue.ids[counters[HEAD]]), False
-        if store.status[source] == FOUND:
-            if fixed is not None and not expand_fixed(store, stops, fixed, strict, source):
-                return FULL
-            if stepped is not None and not expand_stepped(store, stops, stepped, strict, source):
-                return FULL
-        first, last = np.uint32(store.spans[source, 0]), np.uint32(store.spans[source, 1])
-        if min(counters[TAIL] + np.int64(last - first), queue.most) > len(queue.ids):
-            counters[NEEDED] = last - first
-            return FULL
-        if guessing and counters[TAIL] - max(here, queue.kept) + last - first > len(queue.paths):
-            return CROWDED
-        if work > CHUNK // 16:
-            return PAUSED
-        counters[HEAD], work = here + 1, work + 1 + int(last - first)
-        if here < queue.kept or store.status[source] != EXPANDED:
+    head, tail, status = cursors[HEAD], cursors[TAIL], GOING
+    for here in range(head, ready):
+        source, vanishing = np.uint32(queue.ids[here]), False
+        if here + AHEAD < ready:  # states that were expanded long ago lie anywhere
+            later = spans[np.uint32(queue.ids[here + AHEAD]), 0]
+            prefetch(ends, later), prefetch(store.rates, later), prefetch(store.jumps, later)
+            soon = np.uint32(queue.ids[here + AHEAD // 2])
+            for edge in range(np.uint32(spans[soon, 0]), np.uint32(spans[soon, 1])):
+                prefetch(marks, ends[edge])
+        first, last = np.uint32(spans[source, 0]), np.uint32(spans[source, 1])
+        wanted = tail + np.int64(last - first)
+        if min(wanted, queue.most) > len(queue.ids):
+            cursors[WANTED], status = wanted, LONG
+        if guessing and wanted - here > len(queue.paths):
+            status = CROWDED
+        if status:
+            break
+        head += 1
+        if store.status[source] != EXPANDED:
             continue
         if stepped is not None:
             vanishing = states[source, width] != 0
-        if guessing:
-            for v in range(width):
-                ahead = behind = 0.0
-                for edge in range(first, last):
-                    if fixed is not None:
-                        step = fixed.changes[np.uint32(store.jumps[edge]), v]
-                    else:
-                        step = states[np.uint32(store.ends[edge]), v] - states[source, v]
-                    ahead += max(step, 0) * store.rates[edge]
-                    behind += max(-step, 0) * store.rates[edge]
-                flows[0, v], flows[1, v] = ahead, behind
+        for v in range(width if guessing else 0):
+            ahead = behind = 0.0
+            for edge in range(first, last):
+                step = _step(store, fixed, source, edge, v)
+                ahead += max(step, 0) * store.rates[edge]
+                behind += max(-step, 0) * store.rates[edge]
+            flows[0, v], flows[1, v] = ahead, behind
         for edge in range(first, last):
-            end = np.uint32(store.ends[edge])
-            mark = store.marks[end]  # its place in the queue, from 1
+            end = np.uint32(ends[edge])
+            mark = marks[end]
             if 0 < mark <= here + 1 or (not mark and store.status[end] >= ENDED):
                 continue
-            wanted = mark > 0 or counters[TAIL] < queue.most
+            taken, share = mark > 0 or tail < queue.most, 1.0
             kind = int(stepped is not None and limited > 0 and states[end, width] != 0)
             for v in range(states.shape[1] if limited else 0):
-                wanted &= states[end, v] <= queue.upper[kind, v]
-            tail = False
-            if stepped is not None:
-                tail = stepped.tails[states[end, width]]
-            wanted &= queue.tails or not tail
-            place = mark - 1 if mark else counters[TAIL]
-            if wanted and guessing:
+                taken &= states[end, v] <= queue.upper[kind, v]
+            if stepped is not None and stepped.tails[states[end, width]]:
+                taken, share = taken and queue.tails, store.shares[edge]
+            place = mark - 1 if mark else tail
+            if taken and guessing:
+                for v in range(width):
+                    flows[5, v] = _step(store, fixed, source, edge, v)
                 places = np.uint64(here - queue.kept), np.uint64(place - queue.kept)
-                share = store.shares[edge] if tail else 1.0
-                jump = source, end, store.rates[edge]
-                wanted = _guess(states, queue, places, jump, mark > 0, vanishing, share)
-            if wanted and not mark:
-                queue.ids[place], store.marks[end] = end, place + 1
-                counters[TAIL] += 1
-    return DONE
+                jump = source, store.rates[edge]
+                taken = _guess(states, queue, places, jump, mark > 0, vanishing, share)
+            if taken and not mark:
+                queue.ids[place], marks[end], tail = end, place + 1, tail + 1
+    cursors[HEAD], cursors[TAIL] = head, tail
+    return status
+
+
+@inline
+def _step(store: Store, fixed: Fixed | None, source: Any, edge: Any, v: int) -> float:
+    if fixed is not None:
+        return float(fixed.changes[np.uint32(store.jumps[edge]), v])
+    return float(store.states[np.uint32(store.ends[edge]), v] - store.states[source, v])
 
 
 @inline
@@ -117,7 +180,7 @@ def _guess(
     states: Ints,
     queue: Queue,
     places: tuple[Any, Any],
-    jump: tuple[Any, Any, float],
+    jump: tuple[Any, float],
     queued: bool,
     vanishing: bool,
     share: float,
@@ -126,7 +189,7 @@ def _guess(
 
     A jump into the tail of a draw does not move, but has only a ``share`` of the weight.
     """
-    (here, place), (source, end, rate) = places, jump
+    (here, place), (source, rate) = places, jump
     origin = np.uint32(queue.origins[here])
     if queued and queue.origins[place] == place:
         return False  # a seed's weight is known
@@ -135,16 +198,15 @@ def _guess(
     ring = np.uint64(len(queue.paths) - 1)
     before, after = queue.paths[here & ring], queue.paths[place & ring]
     for v in range(width):
-        step = states[end, v] - states[source, v]
+        step, count = flows[5, v], states[source, v]
         shares[v], flows[3, v], flows[4, v] = before[v], before[width + v], before[2 * width + v]
         if not step:
             continue
         # A slope is that between a count and the next one up.
-        count = states[end, v] - max(step, 0)
-        lowest, scale = queue.slopes[v, 0], queue.slopes[v, 1]
-        ratio = queue.slopes[v, np.uint32(3 + min(max((count - lowest) * scale, 0), BINS - 1))]
+        above = (count + min(step, 0.0) - queue.slopes[v, 0]) * queue.slopes[v, 1]
+        ratio = queue.slopes[v, np.uint32(3 + min(max(above, 0.0), BINS - 1.0))]
         if ratio == ratio:
-            shares[v] *= ratio if step == 1 else 1 / ratio if step == -1 else ratio ** float(step)
+            shares[v] *= ratio if step == 1 else 1 / ratio if step == -1 else ratio**step
             continue
         ahead, behind = flows[int(step < 0), v], flows[int(step > 0), v]
         ratio = ahead / behind if behind else 1.0
@@ -154,11 +216,11 @@ def _guess(
             flows[3 + (step < 0), v] += 1 / rate
             haste = flows[3 + (step < 0), v] / horizon
             timely = min(timely, 1 / haste)
-            if (states[end, v] - states[seed, v]) * step > 0:
+            if (count - states[seed, v] + step) * step > 0:
                 late = 2 / (haste + math.sqrt(haste**2 + 4 * behind / ahead))
                 ratio = min(ratio, late) * max(haste, 1.0) if ahead else 0.0
         if ratio > 1:  # which makes up for earlier steps the other way
-            away = (states[source, v] - states[seed, v]) / -step
+            away = (count - states[seed, v]) / -step
             # Many short steps undo a long jump, each by no more than its part.
             most = shares[v] ** (1 - 1 / away) if away > _LONG and shares[v] < 1 else 1.0
             shares[v] = min(shares[v] * min(ratio, _MOST_GAIN), most)
@@ -174,7 +236,7 @@ def _guess(
     )
     for v in range(width):
         weight *= min(shares[v], 1.0)
-        far = max(far, abs(states[end, v] - states[seed, v]) * queue.slopes[v, 2])
+        far = max(far, abs(states[source, v] - states[seed, v] + flows[5, v]) * queue.slopes[v, 2])
     if far and weight >= needed:
         weight *= math.exp(-far)
     if not weight >= needed:

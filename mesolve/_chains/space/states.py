@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from mesolve._chains.space import search
 from mesolve._chains.space.expansion import fixed_rules, stepped_rules, stops_of
 from mesolve._chains.space.phases import SHARE, Phases
-from mesolve._chains.space.search import Queue
+from mesolve._chains.space.search import HEAD, READY, TAIL, WANTED, Queue
 from mesolve._chains.space.store import (
     ARRIVED,
     EDGES,
@@ -17,10 +17,8 @@ from mesolve._chains.space.store import (
     EXPANDED,
     FAULTY,
     FOUND,
-    HEAD,
     NEEDED,
     STATES,
-    TAIL,
     WALL,
     Ids,
     Store,
@@ -28,6 +26,8 @@ from mesolve._chains.space.store import (
     resized,
 )
 from mesolve._linalg.graph import arrays
+from mesolve._linalg.lanes import WIDTH, aligned
+from mesolve._linalg.team import together
 from mesolve._models.draws import LARGEST
 from mesolve._models.expression import ONE, Expression
 from mesolve._models.faults import fault
@@ -42,6 +42,7 @@ from mesolve._support.progress import progress
 
 _REMEMBERED = 1e7  # bytes; a larger store would hold much memory, and save little of a solve
 _remembered: tuple[object, Store] | None = None  # for the next point of a sweep or a fit
+_COST = 100  # updates that it costs to take in a state
 _TILTS = 8.0 ** -np.arange(9)
 NONE = np.zeros(0, np.int32)
 
@@ -213,7 +214,7 @@ class StateSpace:
         given = len(kept) + len(seeds)
         if not len(self.store.table):
             self._reserve(0, 0)
-        most, counters = int(min(given + count, 2**31 - 1)), self.store.counters
+        most = int(min(given + count, 2**31 - 1))
         room = 0 if weights is None else most - len(kept) + 1
         limits = np.full((0 if upper is None else 2, len(self.columns)), LARGEST)
         if upper is not None:
@@ -222,6 +223,7 @@ class StateSpace:
         paths[: len(seeds)] = np.repeat([1.0, 0.0, 1.0], [self._width, 2 * self._width, 1])
         queue = Queue(
             resized(np.concatenate([kept, seeds]), min(most, given + 2**20), given),
+            np.zeros(len(self.store.status), np.int32),
             resized(np.zeros(0) if weights is None else weights, room, len(seeds)),
             resized(np.arange(len(seeds), dtype=np.int32), room, len(seeds)),
             paths,
@@ -231,34 +233,35 @@ class StateSpace:
             float(horizon),
             limits,
             tails,
-            np.zeros((5, self._width)),
+            aligned(6 + WIDTH, self._width),  # on cache lines of its own
         )
-        self.store.marks[queue.ids[:given]] = np.arange(1, given + 1, dtype=np.int32)
-        counters[HEAD], counters[TAIL], status, met = 0, given, search.PAUSED, 0
-        try:
-            with progress("finding states") as advance:
-                while status != search.DONE:
-                    done = counters[HEAD]
-                    status = search.spread(self.store, self._stops, *self._rules, queue)
-                    advance(counters[HEAD] - done)
-                    if jumps < math.inf and status != search.DONE:
-                        met += np.diff(self.store.spans[queue.ids[done : counters[HEAD]]]).sum()
-                        if met > jumps:
-                            return NONE
-                    if status == search.CROWDED:
-                        queue = queue._replace(paths=np.tile(queue.paths, (2, 1)))
-                    if status == search.FULL:
-                        # Each copy costs as much as a search, so a large one makes room at once.
-                        factor = np.clip(1.1 * most / len(self), 2, 5) if count < 2**31 else 2
-                        factor = min(factor, max(jumps / (met + 1), 2))
-                        needed = int(counters[NEEDED])
-                        self._reserve(len(self) + needed, counters[EDGES] + needed, factor)
-                        if counters[TAIL] + needed > len(queue.ids):
-                            length = min(most, 2 * len(queue.ids) + needed)
-                            queue = queue._replace(ids=resized(queue.ids, length, counters[TAIL]))
-        finally:
-            ids = queue.ids[: counters[TAIL]]
-            self.store.marks[ids] = 0
+        queue.marks[queue.ids[:given]] = np.arange(1, given + 1, dtype=np.int32)
+        cursors, met = np.array([len(kept), 0, given, 0, 0, 0]), 0
+        with progress("finding states") as advance:
+            while waiting := cursors[TAIL] - cursors[[HEAD, READY]].min():
+                args = self.store, self._stops, *self._rules, queue, cursors
+                done, stage = cursors[READY], _COST * waiting / 4
+                together(search.spread, args, stage, 100 * stage)
+                advance(cursors[READY] - done)
+                if jumps < math.inf and cursors[HEAD] < cursors[TAIL]:
+                    met += np.diff(self.store.spans[queue.ids[done : cursors[READY]]]).sum()
+                    if met > jumps:
+                        return NONE
+                if cursors[-1] == search.CROWDED:
+                    queue = queue._replace(paths=np.tile(queue.paths, (2, 1)))
+                if cursors[-1] == search.LONG:
+                    length = min(most, len(queue.ids) + cursors[WANTED])
+                    queue = queue._replace(ids=resized(queue.ids, length, cursors[TAIL]))
+                if cursors[-2] == search.FULL:
+                    # Each copy costs as much as a search, so a large one makes room at once.
+                    factor = np.clip(1.1 * most / len(self), 2, 5) if count < 2**31 else 2
+                    factor = min(factor, max(jumps / (met + 1), 2))
+                    edges, needed = self.store.counters[[EDGES, NEEDED]].tolist()
+                    self._reserve(len(self) + needed, edges + needed, factor)
+                    marks = np.zeros(len(self.store.status), np.int32)
+                    marks[: len(self)] = queue.marks[: len(self)]
+                    queue = queue._replace(marks=marks)
+        ids = queue.ids[: cursors[TAIL]]
         expanded: Ids = ids[self.status(ids) == EXPANDED]
         return expanded
 

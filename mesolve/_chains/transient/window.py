@@ -249,9 +249,7 @@ class Window:
         likely = chain.states[[np.argmax(weights)] * len(times)]
         totals = chain.space.process.rates(likely, times).sum(axis=1)
         chain.space.set_time(float(times[np.argmax(totals)]))
-        truncation.chain = Chain.ordered(
-            chain.space, chain.space.spread(chain.ids, NONE, 0), chain.states
-        )
+        truncation.chain = Chain.ordered(chain.space, chain.space.spread(chain.ids, NONE, 0))
         return truncation.chain
 
     def _watch(self, switch: float) -> None:

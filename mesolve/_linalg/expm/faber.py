@@ -76,7 +76,14 @@ def expand(
         count = depth * max(-(-min(least - last, 4 * CHUNK // chain.cost) // depth), 1)
         first, part = last, slice(last, last + count)
         series = 1 + momentum, backs[part], mix[part], rounds[part] / allowed
-        args = (*chain.matrices, vectors, (tile, lag, depth), series, readings[0, part], readings[1, part])
+        args = (
+            *chain.matrices,
+            vectors,
+            (tile, lag, depth),
+            series,
+            readings[0, part],
+            readings[1, part],
+        )
         last += together(_terms, args, chain.cost, chain.cost * count)
         found = readings[:, first:last].sum(axis=0)
         for k, flows in enumerate(found[:, 1:], first):
