@@ -12,6 +12,9 @@ from mesolve._linalg.jit import borrowing
 from mesolve._support.arrays import Bools, Floats, Ints
 
 Indices = NDArray[np.uint32]  # unsigned, which spares kernels the test for negative indices
+Rows = tuple[Indices, Indices, Floats]  # where each row starts, and the ends and rates of its jumps
+
+_LARGE = 30_000  # states, from which on a depth-first search mostly waits for the memory
 
 
 def reachable(graph: sparse.sparray, sources: Ints) -> Bools:
@@ -31,6 +34,9 @@ def leading_to(rates: sparse.csr_array, goals: Bools) -> Bools:
 
 def classes(rates: sparse.csr_array) -> Ints:
     """Labels of the communicating classes; jumps between classes lead to lower labels."""
+    if rates.shape[0] > _LARGE and (main := _main_class(rates)) is not None:
+        nodes = np.where(main, 0, np.cumsum(~main))  # with that class as one
+        return classes(_linked(_between(rates, nodes), nodes.max() + 1))[nodes]
     count, found = csgraph.connected_components(rates, connection="strong")
     labels: Ints = found.astype(np.int64)
     if count == 1:
@@ -42,6 +48,31 @@ def classes(rates: sparse.csr_array) -> Ints:
     for source, end in zip(sources.tolist(), ends.tolist(), strict=True):
         sorter.add(source, end)
     return np.argsort(list(sorter.static_order()))[labels]
+
+
+def _main_class(rates: sparse.csr_array) -> Bools | None:
+    """Most states, if a few sweeps show that they communicate with the one in the middle."""
+    size, known = rates.shape[0], 1
+    reached, leading = np.zeros((2, size), bool)
+    reached[size // 2] = leading[size // 2] = True
+    while True:
+        _sweep(arrays(rates), reached, leading)
+        before, known = known, int(np.count_nonzero(main := reached & leading))
+        if known > 0.97 * size or known - before < min(size / 30, 2 * before):
+            return main if known > size / 2 else None
+
+
+@borrowing
+def _sweep(rows: Rows, reached: Bools, leading: Bools) -> None:
+    """Up and down, add where the states that are ``reached`` lead, and what leads to others."""
+    (starts, ends, _), size = rows, len(reached)
+    for turn in range(2 * size):
+        i = np.uint32(min(turn, 2 * size - 1 - turn))
+        onward, back = reached[i], leading[i]
+        for edge in range(starts[i], starts[i + np.uint32(1)]):
+            reached[ends[edge]] |= onward
+            back |= leading[ends[edge]]
+        leading[i] = back
 
 
 def split(rates: sparse.csr_array, labels: Ints) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -66,10 +97,14 @@ def closed(rates: sparse.csr_array, labels: Ints, leaving: Floats) -> Bools:
 
 def leads_on(rates: sparse.csr_array, labels: Ints, chosen: Bools) -> Bools:
     """The states from which a chosen state of another class can be reached."""
-    (sources, ends), goals = _between(rates, labels), np.bincount(labels, chosen) > 0
-    graph = sparse.csr_array((np.ones(len(ends)), (sources, ends)), (len(goals),) * 2)
+    goals = np.bincount(labels, chosen) > 0
+    graph = _linked(_between(rates, labels), len(goals))
     found: Bools = (graph @ leading_to(graph, goals) > 0)[labels]
     return found
+
+
+def _linked(pairs: Ints, size: int) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(pairs.shape[1]), tuple(pairs)), (size, size))
 
 
 def _between(rates: sparse.csr_array, labels: Ints) -> Ints:
@@ -79,7 +114,7 @@ def _between(rates: sparse.csr_array, labels: Ints) -> Ints:
 
 
 @borrowing
-def _list_between(rows: tuple[Ints, Indices, Floats], labels: Ints, pairs: Ints) -> int:
+def _list_between(rows: Rows, labels: Ints, pairs: Ints) -> int:
     (starts, ends, _), count = rows, 0
     for i in range(len(labels)):
         for edge in range(starts[i], starts[i + 1]):
@@ -108,7 +143,7 @@ def row_sums(rates: sparse.csr_array) -> Floats:
     return sums
 
 
-def arrays(matrix: sparse.sparray) -> tuple[Ints, Indices, Floats]:
+def arrays(matrix: sparse.sparray) -> Rows:
     rows = matrix.tocsr()
-    indices = rows.indices.astype(np.int32, copy=False).view(np.uint32)
-    return rows.indptr.astype(np.int64), indices, rows.data
+    starts, ends = (a.astype(np.int32, copy=False) for a in (rows.indptr, rows.indices))
+    return starts.view(np.uint32), ends.view(np.uint32), rows.data

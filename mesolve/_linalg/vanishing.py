@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mesolve._linalg.graph import Indices, arrays, classes, row_sums
+from mesolve._linalg.graph import Indices, Rows, arrays, classes, row_sums
 from mesolve._linalg.jit import borrowing, inline
 from mesolve._support.arrays import Bools, Floats, Ints
 from mesolve._support.budget import Budget
@@ -22,7 +22,7 @@ class Drain(NamedTuple):
     """The vanishing states in the order of the flow, and for each the chances of where it leads."""
 
     order: Indices
-    starts: Ints
+    starts: Indices
     ends: Indices
     chances: Floats
 
@@ -110,7 +110,7 @@ def _pull(drain: Drain, values: Floats) -> None:
 
 @borrowing
 def _follow(
-    rows: tuple[Ints, Indices, Floats],
+    rows: Rows,
     drain: Drain,
     places: Ints,
     pending: Ints,

@@ -43,7 +43,10 @@ class Chain:
                 else by_range(states, for_solves)
             )
             del states
-            return Chain.ordered(space, ids.take(order))
+            chain = Chain.ordered(space, ids.take(order))
+            if for_solves:  # which spares iteration a sorted copy
+                chain.rates.sort_indices()
+            return chain
         chain = Chain.ordered(space, np.sort(ids))
         return Chain.ordered(space, chain.ids[band_order(chain.rates)]) if len(ids) else chain
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mesolve._linalg.graph import Indices, arrays
+from mesolve._linalg.graph import Indices, Rows, arrays
 from mesolve._linalg.jit import borrowing, inline
 from mesolve._linalg.lanes import WIDTH, aligned, fused, load, splat, total
-from mesolve._support.arrays import Floats, Ints
+from mesolve._support.arrays import Floats
 
 
 class Slices(NamedTuple):
@@ -109,7 +109,7 @@ def outflow(sinks: Slices, x: Floats, sink: int, low: int, high: int) -> float:
 
 @borrowing
 def _entries(
-    rows: tuple[Ints, Indices, Floats],
+    rows: Rows,
     starts: Indices,
     places: Indices,
     owners: Indices,
@@ -144,9 +144,7 @@ def _entries(
 
 
 @borrowing
-def _scatter(
-    rows: tuple[Ints, Indices, Floats], owners: Indices, scale: float, values: Floats
-) -> None:
+def _scatter(rows: Rows, owners: Indices, scale: float, values: Floats) -> None:
     _, ends, rates = rows
     for edge in range(len(owners)):
         values[WIDTH * np.int64(owners[edge]) + ends[edge] % WIDTH] += rates[edge] * scale

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from mesolve._linalg.expm.poisson import trimmed_weights
 from mesolve._linalg.expm.slices import Slices, inflow, outflow, padded, reach, sliced, sliced_sinks
-from mesolve._linalg.graph import Indices, arrays, row_sums
+from mesolve._linalg.graph import Rows, arrays, row_sums
 from mesolve._linalg.jit import CHUNK, borrowing, kernel
 from mesolve._linalg.lanes import WIDTH, flush, fused, load, plus, splat, store, times, total
 from mesolve._linalg.team import Member, meet, together
@@ -171,7 +171,7 @@ def _tick(
 
 @kernel
 def _wide_tick(
-    rows: tuple[Ints, Indices, Floats],
+    rows: Rows,
     scale: float,
     stays: Complexes,
     readout: Floats,

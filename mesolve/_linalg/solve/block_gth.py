@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mesolve._linalg.graph import Indices, arrays
+from mesolve._linalg.graph import Indices, Rows, arrays
 from mesolve._linalg.jit import CHUNK, borrowing, inline, kernel
 from mesolve._linalg.lanes import WIDTH, aligned, fused, load, picked, splat, store, times, total
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.progress import progress
 
 WIDEST = 128
-Rows = tuple[Ints, Indices, Floats]
 
 
 class Blocks:
@@ -125,7 +124,7 @@ def _invert(matrix: Floats, size: int, length: int, exit: Floats) -> None:
 @borrowing
 def _eliminate(
     strip: _Strip,
-    starts: Ints,
+    starts: Indices,
     exit: Floats,
     scratch: tuple[Floats, Floats, Floats],
     first: int,

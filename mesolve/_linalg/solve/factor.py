@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from mesolve._linalg.graph import Indices, arrays, row_sums
+from mesolve._linalg.graph import Rows, arrays, row_sums
 from mesolve._linalg.jit import kernel
 from mesolve._linalg.solve.balance import balance, square_roots, symmetrized
 from mesolve._linalg.solve.block_gth import WIDEST, BlockElimination, Blocks
@@ -266,9 +266,7 @@ class Factor:
 
 
 @kernel
-def _residual(
-    rows: tuple[Ints, Indices, Floats], exit: Floats, x: Floats, b: Floats, left: bool
-) -> Floats:
+def _residual(rows: Rows, exit: Floats, x: Floats, b: Floats, left: bool) -> Floats:
     """b - x A or b - A x, with no rounding but that of each flow, which is a change of a rate.
 
     A diagonal would hide a slow exit, and plain sums would make or lose probability.

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mesolve._linalg.graph import Indices, arrays
+from mesolve._linalg.graph import Indices, Rows, arrays
 from mesolve._linalg.jit import CHUNK, borrowing, inline
 from mesolve._linalg.lanes import WIDTH, fused, load, splat, store
 from mesolve._linalg.solve.plan import Plan
@@ -66,7 +66,7 @@ class Elimination:
 
 @borrowing
 def _scatter(
-    rows: tuple[Ints, Indices, Floats],
+    rows: Rows,
     exit: Floats,
     labels: Ints,
     place: Indices,

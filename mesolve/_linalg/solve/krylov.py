@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from mesolve._linalg.graph import Indices, arrays
-from mesolve._linalg.jit import CHUNK, borrowing, inline, kernel
+from mesolve._linalg.jit import CHUNK, borrowing, inline
 from mesolve._linalg.team import Member, meet, together
-from mesolve._support.arrays import Floats, Ints
+from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 from mesolve._support.progress import progress
 
@@ -22,118 +22,123 @@ _ITERATIONS = 1000  # a chain that needs more is metastable, and is no job for i
 # The share of the dropped fill that goes to the diagonal. All of it would conserve the flow, but
 # is unstable under drift.
 _LUMPED = 0.5
-_SHORT = 32  # entries in a row that is searched one by one
-Rows = tuple[Indices, Indices, Floats]
+_SHORT = 16  # entries in a row that is searched one by one
+_ONE = np.uint64(1)
 
 
 class _System(NamedTuple):
-    """Rows divided by their pivots: the matrix is excess + 2 - lower - upper - crossing."""
+    """The chain's own rows, sorted. A solve from the left pushes along them, and else it pulls."""
 
-    lower: Rows
-    upper: Rows
-    crossing: Rows  # between the halves
-    excess: Floats
+    starts: Indices
+    ends: Indices
+    rates: Floats
+    out: Floats
+    splits: Indices  # where each row passes the diagonal
+    inverses: Floats  # of the pivots
+    crossing: Indices  # the rows with a jump into the other half
 
 
 class Krylov:
     """For A = diag(out) - rates. A solve that does not converge raises `ArithmeticError`."""
 
     def __init__(self, rates: sparse.csr_array, out: Floats, budget: Budget) -> None:
-        self._rates, self._out = rates, out
-        self._last = dict[bool, _System]()  # one at a time, as it is as large as the chain
-        long = np.diff(rates.indptr).max() > _SHORT
-        self._pivots = _pivots(arrays(rates.sorted_indices() if long else rates), out)
-        self._vectors = np.zeros((8, len(out)))
-        # Against a shadow that favours no state, a source in one state cannot break the iteration.
-        self._vectors[1] = np.random.default_rng(0).random(len(out)) + 0.5
-        self._cost = 3 * rates.nnz + 10 * len(out)  # of an iteration
+        rates = rates if rates.has_sorted_indices else rates.sorted_indices()
+        size, self._rates, self._out = len(out), rates, out
+        splits, crosses = np.empty(size, np.uint32), np.zeros(size, np.uint32)
+        system = _System(*arrays(rates), out, splits, np.empty(size), crosses)
+        self._cost = 3 * rates.nnz + 10 * size  # of an iteration
+        together(_factor, (system, np.empty(size)), self._cost, self._cost)
+        self._system = system._replace(crossing=np.flatnonzero(crosses).astype(np.uint32))
         self._iterations = int(min(_ITERATIONS, 1 + budget.max_work / (4 * self._cost)))
 
     def solve(self, b: Floats, left: bool, rtol: float, guess: Floats | None = None) -> Floats:
-        if left not in self._last:
-            self._last.clear()
-            self._last[left] = _system(self._rates, left, self._out, self._pivots)
-        system, vectors, scalars = self._last[left], self._vectors, np.zeros(8)
-        if not (unit := float(np.abs(np.divide(b, self._pivots, vectors[5]), vectors[3]).sum())):
+        r = b * self._system.inverses
+        if not (unit := max(r.max(), -r.min())):
             return b
-        vectors[5] /= unit
-        vectors[0], vectors[3] = 0 if guess is None else guess / unit, 0
-        block, sums = 1 + 8 * CHUNK // self._cost, np.zeros((2, 2, 8))
+        r /= unit
+        goal = rtol**2 * (r @ r)
+        if guess is not None:
+            flows = guess @ self._rates if left else self._rates @ guess
+            r += (flows - self._out * guess) * self._system.inverses / unit
+            del flows
+        if not (goal := goal / (r @ r)) < 1:
+            return 0 * b if guess is None else guess.copy()
+        vectors = r, *(np.zeros(len(b)) for _ in range(5))
+        block, sums, scalars = 1 + 8 * CHUNK // self._cost, np.zeros((2, 2, 8)), np.zeros(4)
         with progress("iterating") as advance:
-            for first in range(0, self._iterations, block):
-                args = system, vectors, scalars.copy(), scalars, sums, not first, block, rtol
-                misfit = together(_iterate, args, self._cost / 8, self._cost * 20)
+            for _ in range(0, self._iterations, block):
+                args = self._system, left, vectors, scalars, sums, block, goal
+                scalars = np.array(together(_iterate, args, self._cost / 8, self._cost * 20))
                 advance(block)
-                if misfit <= rtol:
-                    return np.asarray(unit * vectors[0])
-                if not misfit < math.inf:
+                if scalars[2] <= goal * scalars[1]:
+                    r *= unit
+                    return r if guess is None else np.add(r, guess, r)
+                if not scalars[2] < math.inf:
                     break
         raise ArithmeticError
 
 
-@kernel
-def _pivots(rows: tuple[Ints, Indices, Floats], out: Floats) -> Floats:
-    (starts, ends, rates), pivots, half = rows, out.copy(), len(out) // 2
-    onward = np.zeros(len(out))
-    for i in range(len(out)):
-        low, high = (0, half) if i < half else (half, len(out))
-        for edge in range(starts[i], starts[i + 1]):
-            j = np.int64(ends[edge])
-            onward[i] += rates[edge] * (i < j < high)
-            if low <= j < i:
-                back, first = 0.0, starts[j]
-                if starts[j + 1] - first > _SHORT:  # then the row is sorted
-                    first += np.searchsorted(ends[first : starts[j + 1]], i)
-                for other in range(first, min(first + _SHORT, starts[j + 1])):
-                    back += rates[other] * (ends[other] == i)
-                pivots[i] -= rates[edge] * ((back + _LUMPED * (onward[j] - back)) / pivots[j])
-    return pivots
-
-
-def _system(rates: sparse.csr_array, left: bool, out: Floats, pivots: Floats) -> _System:
-    bounds, rows = np.zeros((3, len(out) + 2), np.uint32), arrays(rates)
-    columns, values = np.empty(rates.nnz, np.uint32), np.empty(rates.nnz)
-    _sort(rows, left, pivots, (bounds, columns[:0], values))
-    np.cumsum(bounds, out=bounds.reshape(-1))
-    _sort(rows, left, pivots, (bounds, columns, values))
-    lower, upper, crossing = ((starts, columns, values) for starts in bounds)
-    return _System(lower, upper, crossing, out / pivots - 2)
+@inline
+def _half(size: int, part: int) -> tuple[Any, Any]:
+    return np.uint64(size * part // 2), np.uint64(size * (part + 1) // 2)
 
 
 @borrowing
-def _sort(rows: tuple[Ints, Indices, Floats], left: bool, pivots: Floats, parts: Rows) -> None:
-    """Deal the entries of the matrix, or of its transpose, to the parts. With no room, count."""
-    (starts, ends, rates), (bounds, columns, values), half = rows, parts, len(pivots) // 2
-    for adjacent in range(2):  # last, as a sweep has only just found its value
-        for source in range(len(pivots)):
-            for edge in range(starts[source], starts[source + 1]):
-                end = np.int64(ends[edge])
-                i, j = (end, source) if left else (source, end)
-                kind = 2 if (i < half) != (j < half) else 0 if j < i else 1
-                if not len(columns):
-                    bounds[kind, i + 2] += 1
-                elif (abs(i - j) == 1) == adjacent:
-                    at = bounds[kind, i + 1]
-                    columns[at], values[at], bounds[kind, i + 1] = (
-                        j,
-                        rates[edge] / pivots[i],
-                        at + 1,
-                    )
-        if not len(columns):
-            break
+def _factor(system: _System, onward: Floats, member: Member) -> None:
+    """Find the splits and the pivots, and mark the rows that cross."""
+    starts, ends, rates, out, splits, inverses, crosses = system
+    for part in range(member[0], member[1]):
+        low, high = _half(len(out), part)
+        for i in range(low, high):
+            pivot, splits[i], onward[i] = out[i], starts[i], 0.0
+            for edge in range(starts[i], starts[i + _ONE]):
+                j = np.uint64(ends[edge])
+                splits[i] += j < i
+                if not low <= j < high:
+                    crosses[i] = 1
+                elif j > i:
+                    onward[i] += rates[edge]
+                else:
+                    back, first, last = 0.0, np.int64(splits[j]), np.int64(starts[j + _ONE])
+                    while last - first > _SHORT:
+                        middle = (first + last) // 2
+                        first, last = (middle, last) if ends[middle] <= i else (first, middle)
+                    for other in range(np.uint64(first), np.uint64(last)):
+                        back += rates[other] * (ends[other] == i)
+                    pivot -= rates[edge] * ((back + _LUMPED * (onward[j] - back)) * inverses[j])
+            inverses[i] = 1 / pivot
 
 
 @inline
-def _row(rows: Rows, i: Any, x: Floats, value: float) -> float:
-    starts, columns, values = rows
-    for entry in range(starts[i], starts[i + np.uint64(1)]):
-        value += values[entry] * x[columns[entry]]
-    return value
+def _relaxed(
+    system: _System, left: bool, rising: bool, i: Any, value: float, x: Floats, flows: Floats
+) -> float:
+    """The ``value``, and what flows in from earlier in the sweep, over the pivot.
+
+    A pull reads the earlier results in ``x``. A push leaves its share for later rows in ``flows``.
+    """
+    starts, ends, rates, _, splits, inverses, _ = system
+    first, last = (splits[i], starts[i + _ONE]) if left == rising else (starts[i], splits[i])
+    flow, flows[i], half = flows[i] if left or rising else 0.0, 0.0, np.uint64(len(x) // 2)
+    if left:
+        value += flow * inverses[i]
+        for edge in range(first, last):
+            if (ends[edge] < half) == (i < half):
+                flows[ends[edge]] += rates[edge] * value
+        return float(value)
+    for edge in range(first, last):
+        if (ends[edge] < half) == (i < half):
+            flow += rates[edge] * x[ends[edge]]
+    x[i] = value = value + flow * inverses[i]
+    return float(value)
 
 
 @inline
-def _part(size: int, part: int) -> tuple[Any, Any]:
-    return np.uint64(size * part // 2), np.uint64(size * (part + 1) // 2)
+def _shadow(i: Any) -> float:
+    """Against one that favours no state, a source in one state cannot break the iteration."""
+    key = i * np.uint64(0x9E3779B97F4A7C15)
+    key = (key ^ key >> np.uint64(32)) * np.uint64(0x9E3779B97F4A7C15)
+    return 0.5 + float(np.int64(key >> np.uint64(40))) * 2.0**-24
 
 
 @inline
@@ -146,35 +151,40 @@ def _summed(sums: Floats, member: Member) -> tuple[float, float]:
 @borrowing
 def _product(
     system: _System,
+    left: bool,
     update: tuple[float, Floats, float, Floats],
-    step: tuple[float, Floats],
-    made: tuple[Floats, Floats, Floats],
-    other: Floats,
+    made: tuple[Floats, Floats],
+    shadowed: bool,
     sums: Floats,
     member: Member,
 ) -> tuple[float, float]:
-    """Set v = a v + b u, t = v / (1 - upper), and the result to the preconditioned matrix times v.
+    """Set v = a v + b u, and t to the preconditioned matrix times v.
 
-    First x gains c times the old t. Gives result @ other and result @ result. A sweep waits for
+    Gives the product of t with the shadow or else with v, and that with itself. A sweep waits for
     each row in turn, so such sums cost nothing within it.
     """
-    (a, v, b, u), (c, x), (t, w, result) = update, step, made
+    (a, v, b, u), (t, w), half = update, made, len(system.out) // 2
     for part in range(member[0], member[1]):
-        low, high = _part(len(v), part)
+        low, high = _half(len(v), part)
         for back in range(high - low):
-            row = high - np.uint64(1) - back
+            row = high - _ONE - back
             v[row] = value = a * v[row] + b * u[row]
-            if c:
-                x[row] += c * t[row]
-            t[row] = _row(system.upper, row, t, value)
+            t[row] = _relaxed(system, left, False, row, value, t, w)
+    meet(member)
+    for source in system.crossing:
+        if member[0] <= ((source >= half) != left) < member[1]:
+            for edge in range(system.starts[source], system.starts[source + _ONE]):
+                end = system.ends[edge]
+                if (end < half) != (source < half):
+                    w[end if left else source] -= system.rates[edge] * t[source if left else end]
     meet(member)
     for part in range(member[0], member[1]):
-        (low, high), along, length = _part(len(v), part), 0.0, 0.0
+        (low, high), along, length = _half(len(v), part), 0.0, 0.0
         for i in range(low, high):
-            value = v[i] + system.excess[i] * t[i] - _row(system.crossing, i, t, 0.0)
-            w[i] = value = _row(system.lower, i, w, value)
-            result[i] = value = value + t[i]
-            along, length = along + value * other[i], length + value * value
+            value = v[i] + (system.out[i] * system.inverses[i] - 2) * t[i]
+            t[i] = value = t[i] + _relaxed(system, left, True, i, value, w, w)
+            along += value * (_shadow(i) if shadowed else v[i])
+            length += value * value
         sums[part, 0], sums[part, 1] = along, length
     return _summed(sums, member)
 
@@ -182,48 +192,50 @@ def _product(
 @borrowing
 def _iterate(
     system: _System,
-    vectors: Floats,
-    given: Floats,
+    left: bool,
+    vectors: tuple[Floats, ...],
     scalars: Floats,
     sums: Floats,
-    fresh: bool,
     count: int,
-    rtol: float,
+    goal: float,
     member: Member,
-) -> float:
-    """Make up to ``count`` iterations, and give the residual beside the right-hand side."""
-    x, shadow, r, p, v = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
-    t, z, w = vectors[5], vectors[6], vectors[7]
-    rho, norm, square, beta = given[0], given[1], given[2], given[3]
-    if fresh:  # then t holds the right-hand side
+) -> tuple[float, float, float, float]:
+    """Make up to ``count`` iterations. Once the ``goal`` is met, r turns into the solution.
+
+    That is for the square of the residual r, beside its first value.
+    """
+    r, y, p, v, t, w = vectors
+    rho, first, square, beta = scalars[0], scalars[1], scalars[2], scalars[3]
+    if not first:
         for part in range(member[0], member[1]):
-            low, high = _part(len(x), part)
+            (low, high), along, length = _half(len(r), part), 0.0, 0.0
             for i in range(low, high):
-                flow = _row(system.lower, i, x, _row(system.upper, i, x, t[i]))
-                flow = _row(system.crossing, i, x, flow) - (system.excess[i] + 2) * x[i]
-                r[i], w[i] = _row(system.lower, i, r, flow), _row(system.lower, i, w, t[i])
-                sums[0, part, 0] += w[i] * w[i]
-                sums[1, part, 0] += shadow[i] * r[i]
-                sums[1, part, 1] += r[i] * r[i]
-        norm, (rho, square) = _summed(sums[0], member)[0], _summed(sums[1], member)
+                r[i] = value = _relaxed(system, left, True, i, r[i], w, w)
+                along, length = along + value * _shadow(i), length + value * value
+            sums[0, part, 0], sums[0, part, 1] = along, length
+        rho, square = _summed(sums[0], member)
+        first = square
     for _ in range(count):
-        if not square > rtol * rtol * norm:
-            break
-        along = _product(system, (beta, p, 1.0, r), (0.0, x), (z, w, v), shadow, sums[0], member)[0]
-        alpha = rho / along
+        alpha = rho / _product(system, left, (beta, p, 1.0, r), (v, w), bool(1), sums[0], member)[0]
         along, length = _product(
-            system, (1.0, r, -alpha, v), (alpha, x), (z, w, t), r, sums[1], member
+            system, left, (1.0, r, -alpha, v), (t, w), bool(0), sums[1], member
         )
         omega = along / length if length else 0.0
         for part in range(member[0], member[1]):
-            (low, high), along, length = _part(len(x), part), 0.0, 0.0
+            (low, high), along, length = _half(len(r), part), 0.0, 0.0
             for i in range(low, high):
-                x[i] += omega * z[i]
+                y[i] += alpha * p[i] + omega * r[i]
                 p[i] -= omega * v[i]
                 r[i] = value = r[i] - omega * t[i]
-                along, length = along + value * shadow[i], length + value * value
+                along, length = along + value * _shadow(i), length + value * value
             sums[0, part, 0], sums[0, part, 1] = along, length
         before, (rho, square) = rho, _summed(sums[0], member)
         beta = rho / before * (alpha / omega)
-    scalars[0], scalars[1], scalars[2], scalars[3] = rho, norm, square, beta
-    return math.sqrt(square / norm)
+        if not square > goal * first:
+            for part in range(member[0], member[1]):
+                low, high = _half(len(r), part)
+                for back in range(high - low):
+                    row = high - _ONE - back
+                    r[row] = _relaxed(system, left, False, row, y[row], r, w)
+            break
+    return rho, first, square, beta

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
-from mesolve._linalg.graph import Indices, arrays, band_order, classes
+from mesolve._linalg.graph import Indices, Rows, arrays, band_order, classes
 from mesolve._linalg.jit import borrowing
-from mesolve._support.arrays import Floats, Ints
+from mesolve._support.arrays import Ints
 from mesolve._support.budget import Budget
 
 BYTES = 20  # for each entry of fill
@@ -134,9 +134,7 @@ def _places(order: Ints, labels: Ints, cursors: Ints, place: Indices) -> None:
 
 
 @borrowing
-def _link(
-    rows: tuple[Ints, Indices, Floats], labels: Ints, place: Indices, cursors: Ints, links: Indices
-) -> int:
+def _link(rows: Rows, labels: Ints, place: Indices, cursors: Ints, links: Indices) -> int:
     """Gives the band's width. With no room for links it counts them, if there is room for that."""
     (pointers, ends, _), width = rows, 0
     for i in range(len(place)):
