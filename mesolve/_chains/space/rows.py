@@ -31,15 +31,20 @@ def with_vanishing(states: Ints, phases: Ints, widest_first: bool) -> Ints:
 
 
 def _order(keys: Ints) -> Ints:
-    """Sorting is several times faster than finding an order, so each key takes its place along."""
-    bits = len(keys).bit_length()
-    if keys.max(initial=0) >> 63 - bits:
+    """Rows that fill some share of a box need no sort: each counts those before it in a bitmap."""
+    size = int(keys.max(initial=0)) // 64 + 1
+    if len(keys) < max(size / 2, 1000):
         return np.argsort(keys)
-    keys <<= bits
-    keys |= np.arange(len(keys))
-    keys.sort()
-    keys &= (1 << bits) - 1
-    return keys
+    words, bits = keys >> 6, np.uint64(1) << (keys & 63).view(np.uint64)
+    bitmap, order = np.zeros(size, np.uint64), keys
+    np.add.at(bitmap, words, bits)
+    counts = np.bitwise_count(bitmap)
+    ranks = (counts.cumsum(dtype=np.int32) - counts).take(words)
+    bits -= np.uint64(1)
+    bits &= bitmap.take(words)
+    ranks += np.bitwise_count(bits)
+    order[ranks] = np.arange(len(keys), dtype=np.int32)
+    return order
 
 
 def keys(states: Ints, by_width: bool = False, lines: bool = False) -> Ints:

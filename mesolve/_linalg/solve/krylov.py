@@ -154,14 +154,14 @@ def _product(
     left: bool,
     update: tuple[float, Floats, float, Floats],
     made: tuple[Floats, Floats],
-    shadowed: bool,
+    shadowed: float,
     sums: Floats,
     member: Member,
 ) -> tuple[float, float]:
     """Set v = a v + b u, and t to the preconditioned matrix times v.
 
-    Gives the product of t with the shadow or else with v, and that with itself. A sweep waits for
-    each row in turn, so such sums cost nothing within it.
+    Gives t @ t, after t @ shadow if ``shadowed`` is 1 and else t @ v. A sweep waits for each row in
+    turn, so such sums cost nothing within it.
     """
     (a, v, b, u), (t, w), half = update, made, len(system.out) // 2
     for part in range(member[0], member[1]):
@@ -216,10 +216,8 @@ def _iterate(
         rho, square = _summed(sums[0], member)
         first = square
     for _ in range(count):
-        alpha = rho / _product(system, left, (beta, p, 1.0, r), (v, w), bool(1), sums[0], member)[0]
-        along, length = _product(
-            system, left, (1.0, r, -alpha, v), (t, w), bool(0), sums[1], member
-        )
+        alpha = rho / _product(system, left, (beta, p, 1.0, r), (v, w), 1.0, sums[0], member)[0]
+        along, length = _product(system, left, (1.0, r, -alpha, v), (t, w), 0.0, sums[1], member)
         omega = along / length if length else 0.0
         for part in range(member[0], member[1]):
             (low, high), along, length = _half(len(r), part), 0.0, 0.0
