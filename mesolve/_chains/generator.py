@@ -68,7 +68,7 @@ def build_generator(process: Process, limits: dict[str, int], budget: Budget) ->
     start, margin = space.add(np.array([process.start])), 0
     while True:
         chain = _within(space, start, upper, margin)
-        rates, exit, leak, states = chain.rates, chain.exit, chain.leak, chain.states
+        rates, exit, leak, states = chain.rates, chain.exit.copy(), chain.leak, chain.states
         if not space.phases or not unfinished(chain):
             break
         margin = 4 * margin + 64

@@ -42,8 +42,10 @@ class Chain:
                 if phases.any()
                 else by_range(states, for_solves)
             )
-            del states
-            chain = Chain.ordered(space, ids.take(order))
+            ids, bounds = ids.take(order), extent(states)
+            del states, order
+            chain = Chain.ordered(space, ids)
+            chain.extent = bounds
             if for_solves:  # which spares iteration a sorted copy
                 chain.rates.sort_indices()
             return chain
@@ -53,7 +55,10 @@ class Chain:
     @staticmethod
     def ordered(space: StateSpace, ids: Ids) -> "Chain":
         spans, size, store = space.spans(ids), len(ids), space.store
-        places, stops = _places(space, ids), np.zeros((2, size))
+        places, stops = (
+            _places(space, ids),
+            np.zeros((2, size if space.target or space.process.until else 0)),
+        )
         half, most = (int(np.diff(own).sum()) for own in (spans[: size // 2], spans))
         inner, outer = _room(size, most), _room(size, most)
         jumps = spans, store.ends, store.rates, store.status
@@ -66,12 +71,13 @@ class Chain:
             space.process.jumps
         ):
             rates.sum_duplicates()
-        (exit, arrive), vanishing = stops, space.phase(ids) > 0
+        exit, arrive = stops if stops.size else np.broadcast_to(0.0, (2, size))
+        vanishing = space.phase(ids) > 0
         chain = Chain(space, ids, rates, exit, arrive, frontier, crossings, vanishing, places)
         if chain.vanishing.any():
             paces = chain.paces
-            del chain.out, chain.leak
-            stops *= paces
+            del chain.out
+            stops *= paces[: stops.shape[1]]
             for matrix in (rates, crossings):
                 matrix.data *= np.repeat(paces, np.diff(matrix.indptr))
         return chain
@@ -89,7 +95,7 @@ class Chain:
 
     @cached_property
     def extent(self) -> tuple[Ints, Ints]:
-        return extent(self.states)
+        return extent(self.space.states(self.ids))
 
     @property
     def wide(self) -> Bools:
@@ -102,7 +108,7 @@ class Chain:
         wide = self.space.process.directions[:, self.wide]
         return max(int(np.linalg.matrix_rank(wide)) if wide.size else 0, 1)
 
-    @cached_property
+    @property
     def leak(self) -> Floats:
         """Each state's rate of leaving the truncation."""
         return row_sums(self.crossings)

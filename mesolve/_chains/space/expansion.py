@@ -131,7 +131,7 @@ def expand_fixed(store: Store, stops: Routine, rules: Fixed, strict: bool, ids: 
     while done < len(ids):
         source, first = np.uint32(ids[done]), counters[EDGES]
         if store.status[source] == FOUND:
-            if counters[STATES] + first - begun + count > len(spans) or first + count > len(
+            if counters[STATES] + first - begun + count > len(store.status) or first + count > len(
                 store.ends
             ):
                 counters[NEEDED] = count * len(ids)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from mesolve._chains.space.store import (
     EXPANDED,
     FAULTY,
     FOUND,
+    GROWING,
     NEEDED,
     STATES,
     WALL,
@@ -70,7 +72,7 @@ class StateSpace:
         stops = stops_of(process, target, self.columns)
         self._stops = compiled(stops, self.columns).routine({})
         # Where a jump of another size leads can depend on the parameters.
-        self._remembers = process.matrix is None and process.fixed
+        self._remembers = process.matrix is None and process.fixed and exists is None
         self._structure = process.variables, stops, [jump.change for jump in process.jumps]
         remembered = _remembered if budget.max_memory > 10 * _REMEMBERED else None
         if self._remembers and remembered and remembered[0] == self._structure:
@@ -99,13 +101,16 @@ class StateSpace:
     def remember(self) -> None:
         """Keep a copy of a small store for the next model of this structure."""
         global _remembered
-        small = sum(array.nbytes for array in self.store) <= _REMEMBERED
-        if self._remembers and small and self.store.counters[EDGES] > self._known:
+        if self._remembers and self.store.counters[EDGES] > self._known:
             _remembered, self._known = None, self.store.counters[EDGES]  # there are never two
-            _remembered = self._structure, self.store.copy()
+            if sum(array.nbytes for array in self.store) <= _REMEMBERED:
+                _remembered = self._structure, self.store.copy()
 
-    def forget_jumps(self) -> None:
-        """Free their memory. They are found again if they are needed."""
+    @contextmanager
+    def sparing(self) -> Iterator[None]:
+        """For making a chain that needs the memory. Jumps are found again if they are needed."""
+        self.store = self.store.packed()
+        yield
         if self.process.matrix is None:
             self.store = self.store.without_jumps()
             self._expire()
@@ -133,7 +138,11 @@ class StateSpace:
 
     def states(self, ids: Ids) -> Ints:
         """The variables. In a vanishing state, they are as far as its jump has got."""
-        return np.ascontiguousarray(self.store.states.take(ids, 0)[:, : self._width])
+        return np.ascontiguousarray(self.rows(ids)[:, : self._width])
+
+    def rows(self, ids: Ids) -> Ints:
+        """With the hidden columns."""
+        return self.store.states.take(ids, 0).astype(np.int64, copy=False)
 
     def phase(self, ids: Ids) -> Ints:
         return self.store.states[ids, self._width] if self.phases else np.zeros(len(ids), np.int8)
@@ -143,7 +152,7 @@ class StateSpace:
         phases = self.phase(ids)
         for phase, rest in enumerate(self.phases.rest if self.phases else ()):
             if phase and (chosen := phases == phase).any():
-                columns = zip(self.columns, self.store.states[ids[chosen]].T, strict=True)
+                columns = zip(self.columns, self.rows(ids[chosen]).T, strict=True)
                 yield chosen, rest, {SHARE: (0, 1), **{name: (c, c) for name, c in columns}}
 
     def landings(self, ids: Ids) -> tuple[Floats, Floats]:
@@ -239,9 +248,9 @@ class StateSpace:
         cursors, met = np.array([len(kept), 0, given, 0, 0, 0]), 0
         with progress("finding states") as advance:
             while waiting := cursors[TAIL] - cursors[[HEAD, READY]].min():
-                args = self.store, self._stops, *self._rules, queue, cursors
+                rules = self._stops, *self._rules
                 done, stage = cursors[READY], _COST * waiting / 4
-                together(search.spread, args, stage, 100 * stage)
+                together(search.spread, (self.store, *rules, queue, cursors), stage, 100 * stage)
                 advance(cursors[READY] - done)
                 if jumps < math.inf and cursors[HEAD] < cursors[TAIL]:
                     met += np.diff(self.store.spans[queue.ids[done : cursors[READY]]]).sum()
@@ -290,12 +299,12 @@ class StateSpace:
         return None
 
     def _reserve(self, states: int, edges: int, factor: float = 2) -> None:
-        store, known, linked = self.store, len(self), int(self.store.counters[EDGES])
+        known, linked = self.store.counters[[STATES, EDGES]].tolist()
         states, edges = (
             max(wanted, int(factor * used)) if wanted > held else held
             for wanted, used, held in (
-                (states, known, len(store.status)),
-                (edges, linked, len(store.ends)),
+                (states, known, len(self.store.status)),
+                (edges, linked, len(self.store.ends)),
             )
         )
         what = f"a chain of more than {known:,} states"
@@ -307,7 +316,8 @@ class StateSpace:
         )
         if max(states, edges) >= 2**31:
             raise TooLargeError(f"{what} has more jumps than can be numbered; raise tol, {hint}")
-        self.store = store.with_room(states, edges)
+        for name in GROWING:  # one at a time, so that there are never two whole stores
+            self.store = self.store.widened(name, states, edges)
 
     def _enter_matrix(self) -> None:
         starts, ends, rates = arrays(self.process.matrix)

@@ -17,6 +17,9 @@ Ids = NDArray[np.int32]
 FOUND, EXPANDED, WALL, FAULTY, ENDED, ARRIVED = range(6)
 STATES, EDGES, NEEDED = range(3)  # places in the counters
 AHEAD = 16  # how far ahead a loop asks the cache for what it will need
+_BY_JUMP = "shares", "jumps", "rates", "ends"
+# Kernels tell the room from the ends and the status, so these grow after the others of their kind.
+GROWING = "states", "spans", *_BY_JUMP, "table", "status"
 _STRIDE = 17  # between probes, which takes them past a cache line of neighbours
 
 
@@ -51,34 +54,40 @@ class Store(NamedTuple):
     def copy(self) -> "Store":
         return Store._make(array.copy() for array in self)
 
+    def packed(self) -> "Store":
+        """In little memory, and of no use to a kernel until all its arrays are `widened`."""
+        states = self.states[: self.counters[STATES]]
+        narrow = np.min_scalar_type(-max(int(states.max()), -int(states.min())) - 1)
+        return self._replace(table=self.table[:0].copy(), states=states.astype(narrow))
+
     def without_jumps(self) -> "Store":
-        """Fresh zeros take no memory until they are written to."""
         empty = Store.empty(self.states.shape[1], bool(len(self.shares)))
         self.counters[EDGES] = 0
         return self._replace(
-            table=self.table[:0].copy(),
-            spans=np.zeros(self.spans.shape, np.int32),
-            **{name: getattr(empty, name) for name in ("ends", "rates", "jumps", "shares")},
+            table=empty.table[:0],
+            spans=empty.spans[:0],
+            **{name: getattr(empty, name) for name in _BY_JUMP},
         )
 
-    def with_room(self, states: int, edges: int) -> "Store":
-        known, linked = self.counters[STATES], self.counters[EDGES]
-        by_state = ("states", "status", "spans")
-        by_edge = ("ends", "rates", "jumps", "shares")[: 3 + bool(len(self.shares))]
-        store = self._replace(
-            **{name: resized(getattr(self, name), states, known) for name in by_state},
-            **{name: resized(getattr(self, name), edges, linked) for name in by_edge},
-        )
-        if states > len(self.status) or not len(self.table):
-            store = store._replace(table=np.full(1 << (3 * states // 2).bit_length(), -1, np.int32))
-            _rehash(store.table, store.states[:known])
-        return store
+    def widened(self, name: str, states: int, edges: int) -> "Store":
+        """With one of the ``GROWING`` arrays made ready for so many states and jumps."""
+        array, (known, linked) = getattr(self, name), self.counters[[STATES, EDGES]]
+        if name == "table":
+            if len(array) < (size := 1 << (3 * states // 2).bit_length()):
+                array = np.full(size, -1, np.int32)
+                _rehash(array, self.states[:known])
+        elif name in _BY_JUMP:
+            array = resized(array, edges * bool(len(array)), linked)
+        else:
+            array = array if len(array) else np.zeros((known, 2), np.int32)
+            array = resized(array, states, known, np.int64 if name == "states" else None)
+        return self._replace(**{name: array})
 
 
-def resized(array: NDArray[Any], length: int, used: int) -> NDArray[Any]:
-    if length == len(array):
+def resized(array: NDArray[Any], length: int, used: int, kind: Any = None) -> NDArray[Any]:
+    if length == len(array) and array.dtype == (kind or array.dtype):
         return array
-    result = np.empty((length, *array.shape[1:]), array.dtype)
+    result = np.empty((length, *array.shape[1:]), kind or array.dtype)
     result[: min(used, length)] = array[: min(used, length)]
     return result
 

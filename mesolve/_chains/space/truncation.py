@@ -6,6 +6,8 @@ sheds the states where the second is negligible, so it follows the shape of the 
 """
 
 import math
+from contextlib import nullcontext
+from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +37,12 @@ class Truncation:
         self._for_solves, self._sheddings = for_solves, 0
         self.capped = False  # whether the last window was cut short of its guess
         self._trend: list[tuple[int, float]] = []
-        self.chain: Chain
+        self._ids = NONE
+
+    @cached_property
+    def chain(self) -> Chain:
+        """It is deleted while the next is made, and so comes back if that fails."""
+        return Chain.of(self.space, self._ids, self._for_solves)
 
     def explore(self, count: float) -> Chain:
         """Hold the starts and the ``count`` states nearest to them; of a matrix, all."""
@@ -76,8 +83,7 @@ class Truncation:
         chain = self.chain
         seeds = chain.frontier[: len(chain)]
         self.require_room(2 * len(chain))
-        self._grown(self.space.spread(chain.ids, seeds, len(chain) - len(seeds)), seeds)
-        return self.chain
+        return self._grown(self.space.spread(chain.ids, seeds, len(chain) - len(seeds)), seeds)
 
     def grow(
         self, excess: Floats, importance: Floats | None = None, reflects: bool = False
@@ -118,13 +124,17 @@ class Truncation:
         edge = -math.inf if reflects else excess.max()
         real = ~chain.vanishing if chain.vanishing.any() else slice(None)
         slopes = slopes_of(
-            chain.states[real], None if importance is None else importance[real], edge, trusted=last
+            self.space.states(chain.ids[real]),
+            None if importance is None else importance[real],
+            edge,
+            trusted=last,
         )
-        self._grown(*self._extended(kept, logs, int(size) - len(kept), slopes, last))
         self._trend.append((len(chain), error))
-        if last or len(self.chain) > _HUGE:  # the chain has a copy, and its solve needs the room
-            self.space.forget_jumps()
-        return self.chain
+        frontier = chain.frontier
+        del self.chain, chain, importance
+        ids, seeds = self._extended(kept, frontier, logs, int(size) - len(kept), slopes, last)
+        with self.space.sparing() if last or len(ids) > _HUGE else nullcontext():
+            return self._grown(ids, seeds)
 
     def follow(self, kept: Bools, rates: Floats, horizon: float, allowed: float) -> Ids:
         """For a step in time: the kept states, and those that they may reach within ``horizon``.
@@ -182,14 +192,14 @@ class Truncation:
         return reachable(self.chain.rates, self.held(self.starts))
 
     def _extended(
-        self, kept: Ids, logs: Floats, count: int, slopes: Floats, last: bool
+        self, kept: Ids, frontier: Ids, logs: Floats, count: int, slopes: Floats, last: bool
     ) -> tuple[Ids, Ids]:
         """With about ``count`` more states, beyond the frontier's hot parts; and those parts.
 
         The level falls from the hottest until it takes in enough. It falls below what the error
         asks for if the guesses take in implausibly few. The ``last`` growth tries that level first.
         """
-        needed, frontier = max(logs.max(), 1.0), self.chain.frontier
+        needed = max(logs.max(), 1.0)
         fall, before = needed if last else min(_FIRST_FALL, needed), (0.0, 0.0)
         while True:
             hot = logs >= logs.max() - fall
@@ -197,7 +207,7 @@ class Truncation:
             ids = self.space.spread(kept, frontier[hot], count, weights, slopes=slopes)
             share = (len(ids) - len(kept)) / count
             if last and share >= 1 and fall > _FIRST_FALL:
-                return self._extended(kept, logs, count, slopes, False)
+                return self._extended(kept, frontier, logs, count, slopes, False)
             if share > (0.6 if fall < needed else 0.25 * min(len(kept) / count, 1)):
                 break
             if fall > 690:
@@ -215,15 +225,17 @@ class Truncation:
             ids = self.space.spread(ids, frontier[rest], count / 2, weights, slopes=slopes)
         return ids, frontier[hot]
 
-    def _grown(self, ids: Ids, seeds: Ids) -> None:
+    def _grown(self, ids: Ids, seeds: Ids) -> Chain:
         if not np.any(self.space.status(seeds) == EXPANDED):
             self.space.require_sound(seeds)
-        self.hold(ids)
+        return self.hold(ids)
 
     def hold(self, ids: Ids) -> Chain:
         """Hold these states."""
         self.space.require_sound(self.starts)
+        vars(self).pop("chain", None)
         self.chain = chain = Chain.of(self.space, ids, self._for_solves)
+        self._ids = chain.ids
         self.space.remember()
         faulty = self.space.status(chain.frontier) == FAULTY
         if faulty.any() and len(self.anchors):  # a state that is out of reach has no fault
@@ -235,7 +247,9 @@ class Truncation:
     def _bytes(self) -> float:
         """For each state, while it is solved for; as measured."""
         chain = self.chain
-        return float(160 + 32 * chain.states.shape[1] + 70 * chain.rates.nnz / max(len(chain), 1))
+        return float(
+            160 + 32 * len(self.space.process.variables) + 70 * chain.rates.nnz / max(len(chain), 1)
+        )
 
     @property
     def room(self) -> float:

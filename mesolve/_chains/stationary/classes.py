@@ -1,7 +1,5 @@
 """The classes of a truncated chain in which the process stays for good, and a state in each."""
 
-import math
-
 import numpy as np
 from scipy import sparse
 
@@ -76,15 +74,15 @@ class Classes:
         return np.asarray(np.where(self.lasting, values, 0.0) / (totals + (totals == 0)))
 
     def poorly_pinned(self, times: Wide) -> bool:
-        tops = greatest(times.log, self.labels)[self.pins]
-        return bool(np.any(tops > times.log[self.pins] + math.log(_POOR)))
+        weights = self.within(times)
+        return bool(np.any(greatest(weights, self.labels)[self.pins] > _POOR * weights[self.pins]))
 
 
-def with_rebirth(rates: sparse.csr_array, exit: Floats, start: Floats) -> sparse.csr_array:
+def with_rebirth(rates: sparse.csr_array, exit: Floats, starts: Bools) -> sparse.csr_array:
     """The chain in which each end is followed by a new start."""
-    if not (ending := np.flatnonzero(exit * (start == 0))).size:
+    if not (ending := np.flatnonzero(exit * ~starts)).size:
         return rates
-    births = exit[ending], (ending, np.full(len(ending), np.argmax(start)))
+    births = exit[ending], (ending, np.full(len(ending), np.argmax(starts)))
     return sparse.csr_array(rates + sparse.csr_array(births, shape=rates.shape))
 
 

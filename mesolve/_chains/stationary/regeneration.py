@@ -69,15 +69,23 @@ class Regeneration:
 
     def _long_run(self, chain: Chain) -> Solution | None:
         """The stationary distribution of each class that lasts, by the chance of entering it."""
-        truncation, start = self._truncation, self._truncation.start
-        rates, guess = with_rebirth(chain.rates, chain.exit, start), chain.carried(*self._last)
+        truncation = self._truncation
+        starts = truncation.start > 0
+        rates = with_rebirth(chain.rates, chain.exit, starts)
         tallies = None if self._centred or self._wells.worth else chain.states[:, self._one_way]
-        parts = Classes(rates, chain.leak, truncation.anchored, guess, tallies, chain.vanishing)
+        parts = Classes(
+            rates,
+            chain.leak,
+            truncation.anchored,
+            chain.carried(*self._last),
+            tallies,
+            chain.vanishing,
+        )
         reached = parts.pins
         if len(reached) > 1 or self._reborn:
             reached = reached[truncation.reached[reached]]
         if self._reborn:
-            self._require_end(chain, parts, reached[~leading_to(rates, start > 0)[reached]])
+            self._require_end(chain, parts, reached[~leading_to(rates, starts)[reached]])
         leaky, alone = reached[~parts.closed[reached]], len(parts.pins) == 1
         if len(leaky) and self._wells.anchor_stalls():
             return None
@@ -85,7 +93,7 @@ class Regeneration:
         quick = not len(leaky) or (len(chain) > _LARGE and truncation.chain.dimension > 1)
         if quick and alone and parts.lasting.all() and (weights := parts.balanced()) is not None:
             return reflected(truncation, weights, BALANCE, ~parts.lasting)
-        if self._centred and alone and len(leaky) and parts.lasting[start > 0].all():
+        if self._centred and alone and len(leaky) and parts.lasting[starts].all():
             return self._one_well(chain, parts)
         if self._centred:  # there is more to it than the one well
             self._centred = False
@@ -132,17 +140,20 @@ class Regeneration:
 
     def _one_well(self, chain: Chain, parts: Classes) -> Solution | None:
         """An estimate, for which a reflecting edge needs far fewer states than one that leaks."""
-        rates, outside = chain.rates, ~parts.lasting
+        rates, outside, exit = chain.rates, ~parts.lasting, parts.home
         if outside.any():
+            exit = exit + outside * chain.out
             kept = rates.data * parts.lasting[rates.indices], rates.indices, rates.indptr
             rates = sparse.csr_array(kept, rates.shape)
-        factor = Factor(rates, parts.home + outside * chain.out, self._budget, 0, parts.labels)
+        factor = Factor(rates, exit, self._budget, 0, parts.labels)
         times = factor.solve(parts.home, guess=parts.guess / parts.guess[parts.pins], rough=True)
+        del parts.guess
         if parts.poorly_pinned(times) and factor.method != GTH:
             self._last = chain.ids, times.normalized
             return None
         found = reflected(self._truncation, times.normalized, factor.method, outside)
         if found.error <= self._aim and factor.method != GTH:
+            del found
             weights = factor.solve(parts.home, guess=times.floats).normalized
             found = reflected(self._truncation, weights, factor.method, outside)
         if found.error > self._aim and len(chain) > SMALL:

@@ -80,6 +80,7 @@ class _Steady(Ladder):
         accuracy = Accuracy(method, missing + found.noise, found.proven and not found.noise)
         self._tails[depth] = _tail(wells, found)
         errors = missing, found.noise
+        del wells, truncation, space, chain, found  # sorting the answer needs the room
         return [Projection(self, (depth, 0), states, weights, accuracy, *errors)]
 
     def tail(self, law: Projection) -> Tail:
@@ -96,9 +97,13 @@ def _converged(truncation: Truncation, solver: Regeneration, aim: float) -> Solu
         if found.excess is not None and found.error <= aim + _NEARLY:
             truncation.grow(np.logaddexp(found.errors - aim, found.excess))
         else:
-            importance = None if found.importance is None else found.importance - aim
-            truncation.grow(found.errors - aim, importance, found.reflects)
+            truncation.grow(
+                found.errors - aim,
+                None if found.importance is None else found.importance - aim,
+                found.reflects,
+            )
             truncation.require_progress()
+        del found
 
 
 def _tail(wells: Wells, found: Solution) -> Tail:
@@ -106,7 +111,7 @@ def _tail(wells: Wells, found: Solution) -> Tail:
     if found.errors is not None and wells.region.invariants.finite:
         return Tail.within(wells.region.lower, wells.region.upper, proven=True)
     if found.weighted is None or not wells.recurrence:
-        return Tail.guessed(wells.truncation.chain.states)
+        return Tail.guessed(np.array(wells.truncation.chain.extent))
     region, levels = wells.region, max(found.weighted - found.error, 0.0) + _FALLS
     weights = np.where(region.bounded, 0.0, wells.recurrence.function.weights)
     return Tail(region.lower, region.upper, weights, levels / wells.tilt, np.exp(-_FALLS), True)

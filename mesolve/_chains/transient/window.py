@@ -150,7 +150,7 @@ class Window:
         self.overhead += _MOVE * truncation.chain.rates.nnz + _PYTHON
         self._span = min(self._span, switch - self.now.time)
         if len(truncation.space) > 4 * len(weights) + 50_000 and presence is None:
-            weights = self._renumber(truncation.space.store.states[truncation.chain.ids], weights)
+            weights = self._renumber(truncation.space.rows(truncation.chain.ids), weights)
             truncation = self._truncation
             weights = truncation.chain.carried(truncation.starts, weights)
         ids, chain = truncation.chain.ids, truncation.chain
@@ -173,9 +173,13 @@ class Window:
             new = truncation.follow(kept, presence, self._span, self._share / self._boost)
         self._kept = int(kept.sum())
         unchanged = len(new) > 0.8 * len(chain) and bool(np.all(chain.places(new) >= 0))
+        same = unchanged and not chain.space.exists
+        if not same:
+            del chain, presence, passing  # so that there are never two
+            self._stepper = None
         if not unchanged:
             truncation.hold(new)
-        self._hold(ids, weights, switch, unchanged and not chain.space.exists)
+        self._hold(ids, weights, switch, same)
         self._watch(switch)
 
     def _adapt(self) -> None:

@@ -92,7 +92,7 @@ class Factor:
                 x = self._quick(given.floats, left, rtol, guess)
                 if rough and x[x < 0].sum() >= -1e-3 * x.sum() and np.isfinite(x.sum()):
                     return Wide(np.abs(x))
-                x = self._refined(self._quick, x, given.floats, left)
+                self._refine(self._quick, x, given.floats, left)
                 self._checked_times()
                 return Wide(x)
             self._next()
@@ -159,17 +159,19 @@ class Factor:
             self._times: Floats | None = times
         return self._times
 
-    def _refined(self, solve: Solve, x: Floats, b: Floats, left: bool) -> Floats:
-        """Correct a solution while that helps; the last correction estimates its error."""
+    def _refine(self, solve: Solve, x: Floats, b: Floats, left: bool) -> None:
+        """Correct a solution in place while that helps; the last correction estimates its error."""
         error, aim = math.inf, self._budget.aim()
         for _ in range(5):
             change = solve(_residual(arrays(self._rates), self._exit, x, b, left), left, 1e-2, None)
-            x = x + change
+            x += change
             size = np.abs(change).sum() - x[x < 0].sum()
+            del change
             before, error = error, size / abs(x.sum()) if size else 0.0
             if error <= aim:
                 self.error = max(self.error, error, 1e-16)
-                return np.abs(x)
+                np.abs(x, x)
+                return
             if not error < before / 4:
                 break
         raise ArithmeticError

@@ -54,7 +54,7 @@ class Krylov:
     def solve(self, b: Floats, left: bool, rtol: float, guess: Floats | None = None) -> Floats:
         r = b * self._system.inverses
         if not (unit := max(r.max(), -r.min())):
-            return b
+            return r
         r /= unit
         goal = rtol**2 * (r @ r)
         if guess is not None:

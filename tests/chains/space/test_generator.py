@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mesolve as ms
-from mesolve._chains.space.rows import by_range, lexicographic
+from mesolve._chains.space.rows import by_range, extent, lexicographic
 from mesolve._models.expression import OPERATIONS
 from mesolve._models.parser import parse
 from tests.chains.helpers import counter, gene
@@ -107,5 +107,14 @@ def test_too_many_states_are_refused():
 def test_rows_are_sorted_at_any_size(unit):
     states = unit * np.array([[2, 0], [0, 3], [0, 1]])
     assert_array_equal(lexicographic(states), [2, 1, 0])
-    assert_array_equal(by_range(states + np.array([0, 5]), widest_first=False), [2, 1, 0])
+    in_lines = [2, 1, 0] if unit == 1 else [0, 2, 1]  # along the narrowest that is long enough
+    assert_array_equal(by_range(states + np.array([0, 5]), widest_first=False), in_lines)
     assert_array_equal(by_range(states * np.array([1, 5]), widest_first=True), [0, 2, 1])
+
+
+@pytest.mark.parametrize("side", [20, 60, 5000])
+def test_many_rows_are_sorted_however_densely_they_lie(side):
+    rng = np.random.default_rng(side)
+    states = rng.permutation(np.unique(rng.integers(-3, side, (4000, 3)), axis=0))
+    assert_array_equal(lexicographic(states), np.lexsort(states.T[::-1]))
+    assert_array_equal(extent(states), [states.min(axis=0), states.max(axis=0)])

@@ -45,8 +45,8 @@ def test_a_refusal_names_its_limit(limit):
 def test_jumps_that_were_forgotten_are_found_again():
     space = states.StateSpace(gene()._process, Budget())
     ids = space.spread(states.NONE, space.add(np.array([[0, 0]])), 500)
-    before = Chain.of(space, ids)
-    space.forget_jumps()
+    with space.sparing():
+        before = Chain.of(space, ids)
     assert space.store.counters[EDGES] == 0
     after = Chain.of(space, ids)
     assert_array_equal(after.rates.toarray(), before.rates.toarray())
