@@ -8,13 +8,14 @@ UNIT = r"(?:[mµμun]?s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|days?|frames
 
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d?\d?(?:[{group}'\u2019\xa0\u202f\u2009]\d\d\d)+)(?:[{mark}]\d*)?"
-        rf"|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+        rf"[+-]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+        rf"|[1-9]\d?\d?(?:[{group}'\u2019\xa0\u202f\u2009]\d\d\d)+(?:[{mark}]\d*)?)"
     )
     for mark, group in (MARKS, MARKS[::-1])
 }
 _MISSING = re.compile(r"|nan?|n/a|#n/a|null|none|[-.\u2013\u2014]+", re.IGNORECASE)
-_NEAR_NUMBER = re.compile(rf"(?=\D*\d)[-+<>~≤≥=(\d\s.,:*?)]+{UNIT}?|[+-]?inf(inity)?|#.*[!?]")
+_NEAR_NUMBER = re.compile(rf"(?=\D*\d)[-+<>~≤≥=(\d\s.,:*?)]+{UNIT}?")
+_FAILED = re.compile(r"[+-]?inf(inity)?|#.*[!?]|\?+|n\.d\.")
 _FLAGS = {
     **dict.fromkeys(("1", "true", "t", "yes", "y", "censored"), True),
     **dict.fromkeys(("0", "false", "f", "no", "n", "uncensored", "observed"), False),
@@ -53,8 +54,8 @@ def is_missing(cell: str) -> bool:
 
 def is_value(cell: str) -> bool:
     """Whether it stands for a measurement, however badly, and so cannot name a column."""
-    spoilt = is_missing(cell) or _NEAR_NUMBER.fullmatch(cell.lower())
-    return bool(cell and (is_number(cell) or spoilt))
+    spoilt = any(kind.fullmatch(cell.lower()) for kind in (_MISSING, _NEAR_NUMBER, _FAILED))
+    return cell not in ("", "Na") and (spoilt or is_number(cell))  # Na is sodium
 
 
 def flag(cell: str) -> bool | None:

@@ -71,6 +71,8 @@ class Table:
                     cause = "is missing; fill it in, or pass over such cells with skip_missing"
                 elif is_number(cell):
                     cause = f"does not have the decimal mark {mark!r} of the other values"
+                if row is self.rows[0] and cell:
+                    cause += "; if this line names the columns, give header as its number"
                 raise self.cell_error(row, index, cause)
             values.append(value)
         return values

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from mesolve._files.cells import UNIT, cleaned, is_number
+from mesolve._files.cells import UNIT, cleaned, folded, is_number
 from mesolve._support.errors import ModelError
 
 MAX_CELLS = 10_000_000
@@ -20,21 +20,27 @@ _SAMPLE = 2000  # lines from which the separator is told
 class Row(NamedTuple):
     line: int
     cells: list[str]  # stripped, and with no empty ones at the end
+    given: int = 0  # the number of cells, with the empty ones
     comment: bool = False
     attached: bool = False  # the comment's mark has no space after it, like an ID such as #1
 
     @classmethod
     def of(cls, line: int, given: Iterable[str]) -> "Row":
         cells = list(map(cleaned, given))
+        count = len(cells)
         while cells and not cells[-1]:
             cells.pop()
         if not (cells and (comment := _COMMENT.match(cells[0]))):
-            return cls(line, cells)
+            return cls(line, cells, count)
         rest = cells[0][comment.end() :]
-        return cls(line, [rest.strip(), *cells[1:]], True, rest[:1].isalnum())
+        return cls(line, [rest.strip(), *cells[1:]], count, True, rest[:1].isalnum())
 
     def cell(self, index: int) -> str:
         return self.cells[index] if index < len(self.cells) else ""
+
+    def places(self, name: str | None) -> set[int]:
+        """Where it has this folded name."""
+        return {i for i, c in enumerate(self.cells) if folded(c) == name and not is_number(c)}
 
     @property
     def has_number(self) -> bool:
@@ -81,7 +87,7 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     for separator in _SEPARATORS + " ":
         cells = {line: _split(line, separator) for line in lines}
         numeric = [line for line in lines if any(is_number(c.strip()) for c in cells[line])]
-        parted = [line for line in numeric if len(cells[line]) > 1 and separator in line.strip()]
+        parted = [line for line in numeric if separator in line.strip()]
         # Spaces also come in titles, so they must part most lines.
         needed = (len(numeric) - 1) / 2 if separator == " " else 0
         if len(numeric) > most and len(parted) > needed and separator != decimal:

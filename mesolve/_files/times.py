@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mesolve._files.cells import flag, folded, is_missing, is_number, same
+from mesolve._files.cells import flag, folded, is_missing, is_number, is_value, same
 from mesolve._files.columns import Table
 from mesolve._files.layout import TIME
 from mesolve._files.rows import Row
@@ -122,9 +122,11 @@ def _measurements(table: Table) -> list[int]:
     named = [i for i in columns if not _INDEX.fullmatch(names[i])]
     if named[:1] == [0] and not names[0] and any(names):
         named = named[1:]
-    if len(named) > 1 and not TIME.fullmatch(names[named[0]]):
-        return named[counts_rows(table.rows, named[0]) :]
-    return named or columns
+    if named and (TIME.fullmatch(names[named[0]]) or not counts_rows(table.rows, named[0])):
+        return named
+    # An index must not stand in for measurements that are all spoilt, as in "30 s".
+    spoilt = {i for r in table.rows for i, cell in enumerate(r.cells) if is_value(cell)}
+    return named[1:] or sorted(spoilt - {*columns}) or named or columns
 
 
 def _only(table: Table, measured: list[int]) -> int:
