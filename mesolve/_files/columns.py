@@ -74,8 +74,17 @@ class Table:
                 if row is self.rows[0] and cell:
                     cause += "; if this line names the columns, give header as its number"
                 raise self.cell_error(row, index, cause)
+            if row is self.rows[0] and self._is_titled():
+                cause = "may be a title or a name; put '# ' first, or give header as this line"
+                raise self.cell_error(row, 0, cause)
             values.append(value)
         return values
+
+    def _is_titled(self) -> bool:
+        """Whether it has no names, and begins with a word above a column of numbers."""
+        first, *rest = (row.cell(0) for row in self.rows)
+        word = not (any(self.names) or is_missing(first) or is_number(first))
+        return word and bool(rest) and all(map(is_number, rest))
 
     def mark(self, index: int) -> str:
         """The decimal mark of a column. Cells like 12,5 show it; 1.234 and 1,234 are in doubt."""

@@ -9,7 +9,7 @@ from mesolve._files.rows import Row
 TIME = re.compile(rf"(t|time|lifetime|duration)\W*{UNIT}?\W*")
 _UNITS = re.compile(rf"[(\[]?{UNIT}[)\]]?|[(\[].*[)\]]|units?")
 _DATE = re.compile(r"\d[\d.-]+")  # or a range
-_PREAMBLE = 1000  # the most rows of titles and settings that are searched
+_PREAMBLE = 1000  # more rows of words than this are not titles
 
 
 def find_names(rows: list[Row], name: str | None, timed: bool) -> Row | None:
@@ -29,7 +29,7 @@ def find_names(rows: list[Row], name: str | None, timed: bool) -> Row | None:
 def _top(rows: list[Row]) -> int:
     """The place of the first row that is neither words nor a setting, such as "interval, 5"."""
     keys = set[str]()
-    for i, row in enumerate(rows[:_PREAMBLE]):
+    for i, row in enumerate(rows):
         if not _is_data(row):
             keys.clear()
         elif len(row.cells) != 2 or not (key := row.cells[0]) or is_value(key) or key in keys:
@@ -65,6 +65,8 @@ def _likeliest(rows: list[Row], top: int) -> Row | None:
         found = [above for above in found if len(above.cells) >= width]  # the others were titles
         if _shares(row, [above for above in found if above.line < data]):
             break  # a second table must not hide the first
+        if len(found) > _PREAMBLE:
+            return None
         found += [] if spoilt else [row]
     units = [above for above, row in pairwise(rows[: top + 1]) if is_units(row)]
     return max(found, key=lambda row: (_names_times(row), row in units, row.line), default=None)

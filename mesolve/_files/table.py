@@ -2,7 +2,7 @@
 
 import re
 
-from mesolve._files.cells import MARKS, folded, is_number, is_value, number
+from mesolve._files.cells import MARKS, folded, is_number, number
 from mesolve._files.columns import Table
 from mesolve._files.layout import find_names, is_units
 from mesolve._files.rows import Row, text_rows
@@ -145,10 +145,6 @@ def _check(table: Table, head: Row, separator: str) -> None:
         ):
             cause = f"it has {len(row.cells)} cells, but the table has {width} columns"
             raise table.error(row, cause)
-    first, *rest = (row.cells[0] for row in rows)
-    if not head.cells and first and not is_value(first) and rest and all(map(is_number, rest)):
-        cause = "may be a title or a name; put '# ' first, or give header as the line's number"
-        raise table.cell_error(rows[0], 0, cause)
     for row in rows[-10:]:
         for i, cell in enumerate(row.cells):
             if _SUMMARY.fullmatch(folded(cell)) and sum(r.cell(i) == cell for r in rows) == 1:

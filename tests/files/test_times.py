@@ -108,6 +108,7 @@ def test_layouts(file, text, column):
         ("note,NA\ncell,wt\na,12.5\nb,40\nc,1335\n", {}),
         ("Day 2\nwt,NA\nwt,12.5\nwt,40\nmut,1335\n", {"skip_missing": True}),
         ("measure,wt\nwt,2\n12.5,1\n40,1\n1335,1\n", {"column": "wt"}),
+        ("temp,37\n1,5,12.5\n2,5,40\n3,5,1335\n", {"column": 2, "skip_missing": True}),
         ("a,b\ncell,5 min\na,12.5\nb,40\nc,1335\n", {"header": 2}),
         (TIDY, {"column": "time", "where": {"Strain": "wt", "dose": 7}}),
     ],
@@ -198,6 +199,11 @@ def test_refusals(file, text, options, message):
     with pytest.raises(ms.ModelError, match=message) as raised:
         ms.read_times(file(text), **options)
     assert "\n" not in str(raised.value)
+
+
+def test_a_long_column_of_words_is_not_taken_for_titles(file):
+    with pytest.raises(ms.ModelError, match="line 1: 'cut'"):
+        ms.read_times(file("cut\n" + "yes\nno\n" * 600))
 
 
 def test_unreadable_paths(tmp_path):
