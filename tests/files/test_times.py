@@ -51,6 +51,11 @@ NAMED = {
     "settings directly above": "interval,5\ntime\n12.5\n40\n1335\n",
     "settings": "operator,Kim\ninterval,5\n\nid,time\n7,12.5\n3,40\n9,1335\n",
     "settings with units": "operator,Kim\nexposure,5 s\nid,time\n7,12.5\n3,40\n9,1335\n",
+    "settings like the data": "operator,Kim\nrate,5\n\ncell,time\na,12.5\nb,40\nc,1335\n",
+    "title that has the name": "measure\ttime\ntime\n0\t12.5\n1\t40\n2\t1335\n",
+    "R row names and notes": "time,note\n1,12.5,a\n2,40,\n3,1335,\n",
+    "exponents": "time\n1,250e+01\n4,000e+01\n1,335e+03\n",
+    "labels, spaces and decimal commas": "cell time\na 12,5\nb 40\nc 1335,0\n",
     "spaces and decimal commas": "id time\n7 12,5\n3 40,0\n9 1335,0\n",
     "empty rows": "\ntime,\n12.5,\n\n,\n40,\n  \n1335,\n,\n",
     "index": ",time\n0,12.5\n1,40\n2,1335\n",
@@ -96,6 +101,15 @@ def test_layouts(file, text, column):
         ("wt\nstrain,wt\nwt,12.5\nwt,40\nmut,1335\n", {"column": "wt"}),
         ("measure,time\n,time\n0,12.5\n1,40\n2,1335\n", {"column": "time"}),
         ("a\n12.5\nNaN\n40\n1335\n", {"skip_missing": True}),
+        ("Title\nNa\n12.5\n40\n1335\n", {}),
+        ("Na,K\n12.5,NA\n40,1\n1335,2\n", {"column": "Na"}),
+        ("cell,2020-03-01\na,12.5\nb,40\nc,1335\n", {}),
+        ("My data,day two\nid,5 min\n7,12.5\n3,40\n9,1335\n", {}),
+        ("note,NA\ncell,wt\na,12.5\nb,40\nc,1335\n", {}),
+        ("Day 2\nwt,NA\nwt,12.5\nwt,40\nmut,1335\n", {"skip_missing": True}),
+        ("measure,wt\nwt,2\n12.5,1\n40,1\n1335,1\n", {"column": "wt"}),
+        ("temp,37\n1,5,12.5\n2,5,40\n3,5,1335\n", {"column": 2, "skip_missing": True}),
+        ("a,b\ncell,5 min\na,12.5\nb,40\nc,1335\n", {"header": 2}),
         (TIDY, {"column": "time", "where": {"Strain": "wt", "dose": 7}}),
     ],
 )
@@ -131,6 +145,17 @@ def test_another_code_page(file):
         ("wt\n>600\n2\n", {}, "line 2: '>600'"),
         ("strain,x\nwt,#DIV/0!\nmut,183\n", {}, "line 2: '#DIV/0!'"),
         ("x cell\n3,2 a\n8,05 b\n", {}, "line 2: the comma"),
+        ("a,>600\nb,5\n", {}, "line 1: '>600'"),
+        ("wt\n?\n2\n", {}, "line 2: '\\?'"),
+        ("strain,x\nwt,lost\nwt,5\n", {}, "line 2: 'lost'"),
+        ("Title\nwt\n(s)\nlost\n5\n", {}, "line 4: 'lost'"),
+        ("a,b\ncell,5 min\na,3\n", {}, "line 2: '5 min' .* give header"),
+        ("cell,x\na,5\nb,oops\nc,lost\nd,7\n", {}, "line 3: 'oops'"),
+        ("cell,wt\na,5\n\nDay 2\ncell,mut\nb,7\n", {}, "line 4: .* missing"),
+        ("interval,5\n53,50\n29,39\n", {"column": 1}, "line 1: 'interval' .* title"),
+        ("track,wt\n1,30 s\n2,40 s\n", {}, "line 2: '30 s'"),
+        ("cell,time,x,\n1,5,6,bent\n2,7,8,\n3,9,9,\n", {"column": "time"}, "line 1: .* a name"),
+        ("time,x\n1,5,a\n2,7,b\n", {"column": "time"}, "line 1: .* a name"),
         ("1 27,4\n2 49,9\n", {}, "line 1: the comma"),
         ("time\n1,5\n2,5\n", {}, "line 2: the comma"),
         ("NaN\n1\n2\n", {}, "line 1: 'NaN' .* missing"),
@@ -174,6 +199,11 @@ def test_refusals(file, text, options, message):
     with pytest.raises(ms.ModelError, match=message) as raised:
         ms.read_times(file(text), **options)
     assert "\n" not in str(raised.value)
+
+
+def test_a_long_column_of_words_is_not_taken_for_titles(file):
+    with pytest.raises(ms.ModelError, match="line 1: 'cut'"):
+        ms.read_times(file("cut\n" + "yes\nno\n" * 600))
 
 
 def test_unreadable_paths(tmp_path):
