@@ -51,13 +51,13 @@ class Driven:
         self._columns = dict(zip(self._process.variables, chain.states.T * 1.0, strict=True))
         store, size = chain.space.store, len(chain)
         sources, edges = chain.edges()
-        ends = store.ends[edges]
-        self._picks = store.jumps[edges] * np.int64(size) + sources  # in a table by jump and state
+        ends, self._edges = store.ends[edges], len(edges)
+        picks = store.jumps[edges] * np.int64(size) + sources  # in a table by jump and state
         self._blocked = np.tile(~chain.vanishing, (len(self._process.jumps), 1))
-        self._blocked.flat[self._picks] = False  # the others cannot be made
+        self._blocked.flat[picks] = False  # the others cannot be made
         places, shares = chain.places(ends), store.shares[edges] if chain.space.phases else None
         inner, outer = (places >= 0) & (places != sources), places < 0
-        self._inner, self._outer = self._picks[inner], self._picks[outer]
+        self._inner, self._outer = picks[inner], picks[outer]
         self._shares = (1.0, 1.0) if shares is None else (shares[inner], shares[outer])
         starts = np.append(0, np.bincount(sources[inner], None, size).cumsum())
         self._pattern = places[inner].astype(np.int32), starts.astype(np.int32)
@@ -161,9 +161,9 @@ class Driven:
         emphasis = float(self._emphasis.max())
         while True:
             span = min(left, ledger.reach)
-            if pace * span < substeps * (_OVERHEAD + 50 * len(self._picks)) or not self._plan:
+            if pace * span < substeps * (_OVERHEAD + 50 * self._edges) or not self._plan:
                 return None
-            cost = _OVERHEAD + 50 * len(self._picks) + self._plan.work + 10 * self._plan.fill
+            cost = _OVERHEAD + 50 * self._edges + self._plan.work + 10 * self._plan.fill
             if pace * span < substeps * cost:
                 return None
             suspect = self._samples(weights, time, span)[1]

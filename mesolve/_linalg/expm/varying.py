@@ -47,12 +47,12 @@ class Expansion:
         self._drain, gap = passing.drain if passing else None, stride(size) - size
         if passing:
             self.outs[:, passing.chosen], parts = 0.0, [passing.tangible(*part) for part in parts]
-        blocks = [
+        blocks = (
             block
             for (rates, _), out in zip(parts, self.outs, strict=True)
             for block in (rates - sparse.diags_array(out), sparse.csr_array((gap, size)))
-        ]
-        self._matrix = sliced(sparse.vstack(blocks, "csr"))
+        )
+        self._matrix = sliced(sparse.vstack(list(blocks), "csr"))
         stacked = [block for _, sinks in parts for block in (sinks, np.zeros((gap, count)))]
         self._sinks = sliced_sinks(np.concatenate(stacked))
         self._reach = stride(size) if passing else reach(self._matrix)
