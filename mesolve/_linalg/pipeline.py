@@ -1,8 +1,9 @@
-"""numba's compiler, with two changes that suit kernels on sparse chains.
+"""numba's compiler, with some changes that suit kernels on sparse chains.
 
-Both only save time. Should numba stop using what is overridden here, kernels compile as usual.
+They only save time. Should numba stop using what is overridden here, kernels compile as usual.
 """
 
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -12,12 +13,18 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
 
+_FOR_ARRAYS = "InlineClosureLikes", "NopythonRewrites"  # idle in a kernel that makes none
+
 
 class Pipeline(Compiler):  # type: ignore[misc]
     def define_pipelines(self) -> Any:
         pipelines = super().define_pipelines()
         for own in pipelines:
-            own.passes = [(_Lowering if p is NativeLowering else p, text) for p, text in own.passes]
+            own.passes = [
+                (_Lowering if step is NativeLowering else step, text)
+                for step, text in own.passes
+                if self.state.flags.nrt or step.__name__ not in _FOR_ARRAYS
+            ]
             own.finalize()
         return pipelines
 
@@ -30,9 +37,11 @@ class _Lowering(NativeLowering):  # type: ignore[misc]
 
 class _Lower(Lower):  # type: ignore[misc]
     def pre_lower(self) -> None:
-        """Optimizing each function alone, before the whole, takes a tenth of the time."""
+        """numba would optimize each function alone, and each part again in all that use it."""
         super().pre_lower()
         self.library._optimize_functions = lambda module: None
+        if self.flags.forceinline and self.flags.no_cpython_wrapper:
+            self.library._optimize_final_module = partial(_lend, self.library)
         self._loops = compute_cfg_from_blocks(self.blocks).loops().values()
 
     def post_block(self, block: Any) -> None:
@@ -45,3 +54,10 @@ class _Lower(Lower):  # type: ignore[misc]
                 own = ir.MDValue(self.module, [], str(len(self.module.metadata)))
                 own.operands = own, rolled
                 self.builder.block.terminator.set_metadata("llvm.loop", own)
+
+
+def _lend(library: Any) -> None:
+    """Make no machine code of parts. They are only ever copied into kernels."""
+    for function in library._final_module.functions:
+        if not function.is_declaration and b"alwaysinline" in b" ".join(function.attributes):
+            function.linkage = "available_externally"

@@ -169,7 +169,7 @@ def expand_fixed(store: Store, stops: Routine, rules: Fixed, strict: bool, ids: 
         for own in range(np.uint32(first), np.uint32(last * (first >= begun))):
             for v in range(width):
                 after[v] = states[np.uint32(source), v] + changes[np.uint32(store.jumps[own]), v]
-            store.ends[own] = identify(store, stops, after, store.ends[own])
+            store.ends[own] = identify(store, stops, after, np.int64(store.ends[own]))
     return done
 
 

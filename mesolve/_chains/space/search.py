@@ -21,6 +21,11 @@ BINS = 256
 TURN = 192  # states that are expanded while the earlier ones lead on
 _MOST_GAIN = 2.0  # in one step back towards likely states
 _LONG = 8  # steps back to the seed; over fewer, that gain cannot run away
+# Rows of the scratch, after the flows up and down: a path as in the ring, and a jump's change.
+_SHARE, _UP, _DOWN, _STEP = range(2, 6)
+# Its rate; its share of the weight, which is less than 1 if it only goes into the tail of a draw;
+# and whether it is from a vanishing state.
+_Jump = tuple[float, float, bool]
 
 
 class Queue(NamedTuple):
@@ -141,8 +146,8 @@ def _lead_on(
             ahead = behind = 0.0
             for edge in range(first, last):
                 step = _step(store, fixed, source, edge, v)
-                ahead += max(step, 0) * store.rates[edge]
-                behind += max(-step, 0) * store.rates[edge]
+                ahead += max(step, 0.0) * store.rates[edge]
+                behind += max(-step, 0.0) * store.rates[edge]
             flows[0, v], flows[1, v] = ahead, behind
         for edge in range(first, last):
             end = np.uint32(ends[edge])
@@ -150,7 +155,7 @@ def _lead_on(
             if 0 < mark <= here + 1 or (not mark and store.status[end] >= ENDED):
                 continue
             taken, share = mark > 0 or tail < queue.most, 1.0
-            kind = int(stepped is not None and limited > 0 and states[end, width] != 0)
+            kind = np.int64(stepped is not None and limited > 0 and states[end, width] != 0)
             for v in range(states.shape[1] if limited else 0):
                 taken &= states[end, v] <= queue.upper[kind, v]
             if stepped is not None and stepped.tails[states[end, width]]:
@@ -158,10 +163,12 @@ def _lead_on(
             place = mark - 1 if mark else tail
             if taken and guessing:
                 for v in range(width):
-                    flows[5, v] = _step(store, fixed, source, edge, v)
-                places = np.uint64(here - queue.kept), np.uint64(place - queue.kept)
-                jump = source, store.rates[edge]
-                taken = _guess(states, queue, places, jump, mark > 0, vanishing, share)
+                    flows[_STEP, v] = _step(store, fixed, source, edge, v)
+                own, needed = np.uint64(place - queue.kept), 1.0
+                if mark:  # a seed's weight is known
+                    needed = math.inf if queue.origins[own] == own else queue.weights[own]
+                jump, waiting = (store.rates[edge], share, vanishing), np.uint64(here - queue.kept)
+                taken = _guess(states, queue, source, waiting, own, jump, needed)
             if taken and not mark:
                 queue.ids[place], marks[end], tail = end, place + 1, tail + 1
     cursors[HEAD], cursors[TAIL] = head, tail
@@ -177,71 +184,78 @@ def _step(store: Store, fixed: Fixed | None, source: Any, edge: Any, v: int) -> 
 
 @inline
 def _guess(
-    states: Ints,
-    queue: Queue,
-    places: tuple[Any, Any],
-    jump: tuple[Any, float],
-    queued: bool,
-    vanishing: bool,
-    share: float,
+    states: Ints, queue: Queue, source: Any, here: Any, place: Any, jump: _Jump, needed: float
 ) -> bool:
-    """Give the end of a jump the weight that it has by way of that jump, if that is its best.
-
-    A jump into the tail of a draw does not move, but has only a ``share`` of the weight.
-    """
-    (here, place), (source, rate) = places, jump
-    origin = np.uint32(queue.origins[here])
-    if queued and queue.origins[place] == place:
-        return False  # a seed's weight is known
-    seed, flows, horizon = np.uint32(queue.ids[queue.kept + origin]), queue.flows, queue.horizon
-    width, worst, least, shares, timely = flows.shape[1], -1, 1.0, flows[2], 1.0
-    ring = np.uint64(len(queue.paths) - 1)
-    before, after = queue.paths[here & ring], queue.paths[place & ring]
-    for v in range(width):
-        step, count = flows[5, v], states[source, v]
-        shares[v], flows[3, v], flows[4, v] = before[v], before[width + v], before[2 * width + v]
-        if not step:
-            continue
-        # A slope is that between a count and the next one up.
-        above = (count + min(step, 0.0) - queue.slopes[v, 0]) * queue.slopes[v, 1]
-        ratio = queue.slopes[v, np.uint32(3 + min(max(above, 0.0), BINS - 1.0))]
-        if ratio == ratio:
-            shares[v] *= ratio if step == 1 else 1 / ratio if step == -1 else ratio**step
-            continue
-        ahead, behind = flows[int(step < 0), v], flows[int(step > 0), v]
-        ratio = ahead / behind if behind else 1.0
-        if vanishing:  # several draws in a row have a heavier tail than one
-            ratio = math.sqrt(rate)
-        elif horizon < math.inf:
-            flows[3 + (step < 0), v] += 1 / rate
-            haste = flows[3 + (step < 0), v] / horizon
-            timely = min(timely, 1 / haste)
-            if (count - states[seed, v] + step) * step > 0:
-                late = 2 / (haste + math.sqrt(haste**2 + 4 * behind / ahead))
-                ratio = min(ratio, late) * max(haste, 1.0) if ahead else 0.0
-        if ratio > 1:  # which makes up for earlier steps the other way
-            away = (count - states[seed, v]) / -step
-            # Many short steps undo a long jump, each by no more than its part.
-            most = shares[v] ** (1 - 1 / away) if away > _LONG and shares[v] < 1 else 1.0
-            shares[v] = min(shares[v] * min(ratio, _MOST_GAIN), most)
-        elif ratio < least:  # a jump that moves several variables is one event
-            worst, least = v, ratio
-    lasting = before[3 * width] * share * timely
-    if worst >= 0:
-        shares[worst] *= least
-    weight, far, needed = (
-        queue.weights[origin] * lasting,
-        0.0,
-        queue.weights[place] if queued else 1.0,
+    """Give the end of a jump the weight that it has by way of that jump, if that is ``needed``."""
+    origin, flows, slopes, paths = (
+        np.uint32(queue.origins[here]),
+        queue.flows,
+        queue.slopes,
+        queue.paths,
     )
+    seed, width, ring = np.uint32(queue.ids[queue.kept + origin]), len(slopes), len(paths) - 1
+    before, after = np.uint64(np.int64(here) & ring), np.uint64(np.int64(place) & ring)
+    worst, least, timely, far = 0, 1.0, 1.0, 0.0
     for v in range(width):
-        weight *= min(shares[v], 1.0)
-        far = max(far, abs(states[source, v] - states[seed, v] + flows[5, v]) * queue.slopes[v, 2])
+        step, share = flows[_STEP, v], paths[before, v]
+        flows[_UP, v], flows[_DOWN, v] = paths[before, width + v], paths[before, 2 * width + v]
+        distance = states[source, v] - states[seed, v] + step
+        if step:
+            ratio = _slope(slopes, v, states[source, v], step)
+            if ratio != ratio:
+                ratio, haste = _balance(flows, v, jump, queue.horizon, distance * step > 0)
+                timely = min(timely, 1 / haste)
+                if ratio < least:  # a jump that moves several variables is one event
+                    worst, least = v, ratio
+                ratio = _regained(share, ratio, 1 - distance / step) if ratio > 1 else 1.0
+            share *= ratio
+        flows[_SHARE, v], far = share, max(far, abs(distance) * slopes[v, 2])
+    flows[_SHARE, worst] *= least
+    lasting = paths[before, 3 * width] * jump[1] * timely
+    weight = queue.weights[origin] * lasting
+    for v in range(width):
+        weight *= min(flows[_SHARE, v], 1.0)
     if far and weight >= needed:
         weight *= math.exp(-far)
     if not weight >= needed:
         return False
     for v in range(width):
-        after[v], after[width + v], after[2 * width + v] = shares[v], flows[3, v], flows[4, v]
-    queue.weights[place], queue.origins[place], after[3 * width] = weight, origin, lasting
+        paths[after, v] = flows[_SHARE, v]
+        paths[after, width + v], paths[after, 2 * width + v] = flows[_UP, v], flows[_DOWN, v]
+    queue.weights[place], queue.origins[place], paths[after, 3 * width] = weight, origin, lasting
     return True
+
+
+@inline
+def _slope(slopes: Floats, v: int, count: int, step: float) -> float:
+    """The factor of a step from the table, or NaN. That is between a count and the next one up."""
+    above = (count + min(step, 0.0) - slopes[v, 0]) * slopes[v, 1]
+    ratio: float = slopes[v, np.uint32(3 + min(max(above, 0.0), BINS - 1.0))]
+    return ratio if step == 1 else 1 / ratio if step == -1 else math.pow(ratio, step)
+
+
+@inline
+def _balance(flows: Floats, v: int, jump: _Jump, horizon: float, away: bool) -> tuple[float, float]:
+    """The factor of a step from the flows with and against it, and its haste."""
+    (rate, _, vanishing), down = jump, np.int64(flows[_STEP, v] < 0)
+    ahead, behind, haste = flows[down, v], flows[1 - down, v], 1.0
+    ratio = ahead / behind if behind else 1.0
+    if vanishing:  # several draws in a row have a heavier tail than one
+        return math.sqrt(rate), haste
+    if horizon < math.inf:
+        flows[_UP + down, v] += 1 / rate
+        haste = flows[_UP + down, v] / horizon
+        if away:
+            late = 2 / (haste + math.sqrt(haste * haste + 4 * behind / ahead))
+            ratio = min(ratio, late) * max(haste, 1.0) if ahead else 0.0
+    return ratio, haste
+
+
+@inline
+def _regained(share: float, ratio: float, away: float) -> float:
+    """The factor of a step that makes up for earlier ones, so many steps ``away`` from the seed.
+
+    Many short steps undo a long jump, each by no more than its part.
+    """
+    most = math.pow(share, -1 / away) if away > _LONG and share < 1 else 1 / share
+    return min(min(ratio, _MOST_GAIN), most)

@@ -93,7 +93,7 @@ def resized(array: NDArray[Any], length: int, used: int, kind: Any = None) -> ND
 
 
 @inline
-def hashed(state: Ints) -> int:
+def hashed(state: Ints) -> Any:
     """31 bits, by which neighbours share a cache line of the table."""
     key, within = np.uint64(0), 0
     for v in range(len(state)):
@@ -101,7 +101,7 @@ def hashed(state: Ints) -> int:
         key = (key + np.uint64(count >> bits)) * np.uint64(0x9E3779B97F4A7C15)
         key ^= key >> np.uint64(32)
         within = (within << bits) + (count & (1 << bits) - 1)
-    return int(np.int64(key >> np.uint64(33)) + within & 2**31 - 1 ^ within << 27)
+    return ((np.int64(key >> np.uint64(33)) + within) ^ (within << 27)) & 0x7FFFFFFF
 
 
 @borrowing
@@ -118,7 +118,7 @@ def _rehash(table: Ids, states: Ints) -> None:
 
 
 @inline
-def identify(store: Store, stops: Routine, state: Ints, key: int) -> int:
+def identify(store: Store, stops: Routine, state: Ints, key: Any) -> Any:
     """The number of a state, which is entered if it is new. ``stops`` has the target and end.
 
     The bits that a number leaves free hold a tag from the ``key``, so other states are seldom read.
@@ -132,7 +132,7 @@ def identify(store: Store, stops: Routine, state: Ints, key: int) -> int:
             for v in range(len(state)):
                 differences |= states[np.uint64(known), v] ^ state[v]
             if not differences:
-                return int(known)
+                return known
         slot = (slot + _STRIDE) & mask
     new, values = np.uint32(store.counters[STATES]), stops.registers
     table[np.uint64(slot)], store.counters[STATES] = tag + new, new + 1
@@ -142,7 +142,7 @@ def identify(store: Store, stops: Routine, state: Ints, key: int) -> int:
     arrived, ended = values[stops.results[0]], values[stops.results[1]]
     store.status[new] = ARRIVED if arrived else ENDED if ended else FOUND
     store.spans[new, 0] = store.spans[new, 1] = 0
-    return int(new)
+    return np.int64(new)
 
 
 @borrowing

@@ -87,7 +87,7 @@ class Resolvent:
             * 0.5 ** np.arange(_FAST, -1, -1)
         )
         vectors, readings = np.zeros((4, len(weights))), np.zeros((scheme.terms, 2 + 2 * count))
-        vectors[0, place], leavers = weights, np.flatnonzero(self._sinks.any(axis=1))
+        vectors[0, place], leavers = -weights, np.flatnonzero(self._sinks.any(axis=1))
         sinks, sunk = (place[leavers], self._sinks[leavers]), np.zeros(count)
         block = 1 + int(8 * CHUNK / self._solve)
         for first in range(0, scheme.terms, block):
@@ -120,15 +120,17 @@ def _terms(
     sunk: Floats,
     readings: Floats,
 ) -> None:
-    """Go on from the term in the first vector. The third and fourth take the sum and its error."""
+    """Go on from a term and its solve, in two vectors. The others take the sum and its error."""
     (leavers, rates), count = sinks, len(sunk)
     term, spent, summed, doubt = vectors[0], vectors[1], vectors[2], vectors[3]
     for k in range(len(mix)):
         alive = norm = 0.0
         for i in range(len(term)):
-            summed[i] += mix[k, 0] * term[i]
-            doubt[i] += mix[k, 1] * term[i]
-            alive, norm, spent[i] = alive + term[i], norm + abs(term[i]), term[i]
+            value = 2 / unit * spent[i] - term[i]
+            term[i] = spent[i] = value = value if abs(value) > 1e-300 else 0.0  # no subnormals
+            summed[i] += mix[k, 0] * value
+            doubt[i] += mix[k, 1] * value
+            alive, norm = alive + value, norm + abs(value)
         substitute(factors, spent, True)
         readings[k, 0], readings[k, -1] = alive, norm
         for sink in range(count):
@@ -136,6 +138,3 @@ def _terms(
             for row, state in enumerate(leavers):
                 readings[k, 1 + count + sink] += term[state] * rates[row, sink]
                 sunk[sink] += 2 * spent[state] * rates[row, sink]
-        for i in range(len(term)):
-            value = 2 / unit * spent[i] - term[i]
-            term[i] = value if abs(value) > 1e-300 else 0.0  # subnormal floats are slow

@@ -118,6 +118,7 @@ class Propagator:
     def series_pays(self, left: float = math.inf) -> bool:
         """Whether the next long step would be cheaper than uniformization."""
         cost = self._explicit_cost(min(left, self.ledger.reach))
+        cost *= 1 if len(self.sinks) < _CACHED else 2  # as measured, where both wait for the memory
         return self.may_pay(cost) and cost > self.resolvent.cost(self._scheme)  # type: ignore[union-attr]
 
     def may_pay(self, cost: float) -> bool:

@@ -50,7 +50,7 @@ class Elimination:
         self.factors, leaving = unfactored(plan, rates, exit)
         most, row = plan.widest + WIDTH, 0
         flows, pivots = self.factors.flows, self.factors.pivots
-        scratch = np.zeros((2, _PANEL, 4)), np.empty((2, 4, most)), np.empty(most, np.int64)
+        scratch = np.zeros((2, _PANEL, 4)), np.empty((2, 4, most)), np.full(most, -1)
         with progress("eliminating", plan.work) as advance:
             while row < len(exit):
                 row, work = _eliminate(plan.pattern, flows, pivots, leaving, scratch, row)
@@ -110,16 +110,12 @@ def _eliminate(
     """
     (starts, later), (shares, sums, offsets), work, panel = pattern, scratch, 0, k
     while k < len(pivots) and (work < 64 * CHUNK or panel < k):
-        base, links, known = starts[k], starts[k + 1] - starts[k], False
-        pivots[k], last = exit[k], k
+        base, links = starts[k], starts[k + 1] - starts[k]
+        pivots[k] = exit[k]
         for entry in range(np.uint64(base), np.uint64(base + links)):
             pivots[k] += flows[0, entry]
-        for step in range(1, min(links + 1, _PANEL - k + panel)):
-            following = later[base + step - 1] == last + 1
-            if not following or starts[last + 2] - starts[last + 1] != links - step:
-                break
-            last += 1
-        first, takers, panel = (k, last - k, panel) if last > k else (panel, links, k + 1)
+        alike = _alike(starts, later, k, _PANEL - k + panel)
+        first, takers, panel = (k, alike, panel) if alike else (panel, links, k + 1)
         for low in range(0, takers, 4):
             count = min(4, takers - low)
             for j in range(first, k + 1):
@@ -130,24 +126,50 @@ def _eliminate(
                     exit[later[link]] += shares[0, row, t] * exit[j]
             _mix(starts, flows, shares, first, k + 1, low + 1, sums)
             for t in range(min(count, links - 1 - low)):
-                taker, rest = np.int64(later[base + low + t]), low + t + 1
-                at, end = starts[taker], starts[taker + 1]
-                if later[at + links - rest - 1] == later[base + links - 1]:  # its row begins so
-                    for i in range(np.uint64(links - rest)):
-                        flows[0, np.uint64(at) + i] += sums[0, t, np.uint64(rest) + i]
-                        flows[1, np.uint64(at) + i] += sums[1, t, np.uint64(rest) + i]
-                    continue
-                # Offsets from a row's end hold for each later row that is the same as that end.
-                if not known or offsets[rest - 1] != at - end - 1:
-                    for i in range(rest, links):
-                        at = _find(later, at, end - links + i, later[base + i]) + 1
-                        offsets[i] = at - 1 - end
-                known = True
-                for i in range(np.uint64(rest), np.uint64(links)):
-                    flows[0, np.uint64(end + offsets[i])] += sums[0, t, i]
-                    flows[1, np.uint64(end + offsets[i])] += sums[1, t, i]
+                _take(pattern, flows, sums, t, offsets, (base, low + t + 1, links))
         k, work = k + 1, work + links * links // 2 + 1
     return k, work
+
+
+@inline
+def _alike(starts: Ints, later: Indices, k: int, most: int) -> int:
+    """How many of the states after k, fewer than ``most``, have the same links beyond them."""
+    links, count = starts[k + 1] - starts[k], 0
+    for step in range(1, min(links + 1, most)):
+        own = k + step
+        if later[starts[k] + count] != own or starts[own + 1] - starts[own] != links - step:
+            break
+        count = step
+    return count
+
+
+@inline
+def _take(
+    pattern: tuple[Ints, Indices],
+    flows: Floats,
+    sums: Floats,
+    t: int,
+    offsets: Ints,
+    row: tuple[int, int, int],
+) -> None:
+    """Add mixture t to the link before the ``rest`` of a row. The last offset says whose they are."""
+    (starts, later), (base, rest, links) = pattern, row
+    taker = np.int64(later[base + rest - 1])
+    at, end = starts[taker], starts[taker + 1]
+    if later[at + links - rest - 1] == later[base + links - 1]:  # its own row begins so
+        for i in range(np.uint64(links - rest)):
+            flows[0, np.uint64(at) + i] += sums[0, t, np.uint64(rest) + i]
+            flows[1, np.uint64(at) + i] += sums[1, t, np.uint64(rest) + i]
+        return
+    # Offsets from a row's end hold for each later row that is the same as that end.
+    if offsets[len(offsets) - 1] != base or offsets[rest - 1] != at - end - 1:
+        for i in range(rest, links):
+            at = _find(later, at, end - links + i, later[base + i]) + 1
+            offsets[i] = at - 1 - end
+        offsets[len(offsets) - 1] = base
+    for i in range(np.uint64(rest), np.uint64(links)):
+        flows[0, np.uint64(end + offsets[i])] += sums[0, t, i]
+        flows[1, np.uint64(end + offsets[i])] += sums[1, t, i]
 
 
 @inline
