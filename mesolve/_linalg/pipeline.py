@@ -39,7 +39,7 @@ class _Lower(Lower):  # type: ignore[misc]
     def pre_lower(self) -> None:
         """numba would optimize each function alone, and each part again in all that use it."""
         super().pre_lower()
-        self.library._optimize_functions = lambda module: None
+        self.library._optimize_functions = _spare_entry
         if self.flags.forceinline and self.flags.no_cpython_wrapper:
             self.library._optimize_final_module = partial(_lend, self.library)
         self._loops = compute_cfg_from_blocks(self.blocks).loops().values()
@@ -54,6 +54,14 @@ class _Lower(Lower):  # type: ignore[misc]
                 own = ir.MDValue(self.module, [], str(len(self.module.metadata)))
                 own.operands = own, rolled
                 self.builder.block.terminator.set_metadata("llvm.loop", own)
+
+
+def _spare_entry(module: Any) -> None:
+    """The entry from Python only unpacks arguments. Optimized, it gets a copy of the kernel."""
+    for function in module.functions:
+        if function.name.startswith("_ZN7cpython"):
+            function.add_function_attribute("noinline")
+            function.add_function_attribute("optnone")
 
 
 def _lend(library: Any) -> None:

@@ -152,7 +152,7 @@ def _take(
     offsets: Ints,
     row: tuple[int, int, int],
 ) -> None:
-    """Add mixture t to the link before the ``rest`` of a row. The last offset says whose they are."""
+    """Add mixture t to the link before the ``rest`` of a row. The last offset names that row."""
     (starts, later), (base, rest, links) = pattern, row
     taker = np.int64(later[base + rest - 1])
     at, end = starts[taker], starts[taker + 1]
