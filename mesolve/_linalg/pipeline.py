@@ -8,15 +8,26 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core.analysis import compute_cfg_from_blocks
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, Flags
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
 
 _FOR_ARRAYS = "InlineClosureLikes", "NopythonRewrites"  # idle in a kernel that makes none
+_DEFAULTS = Flags().values()
+
+
+class _Flags(Flags):  # type: ignore[misc]
+    def values(self) -> Any:
+        """Typing compares flags for every operation, and numba reads them one by one."""
+        return _DEFAULTS | self._values if hasattr(self, "_values") else super().values()
 
 
 class Pipeline(Compiler):  # type: ignore[misc]
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        self.state.flags = _Flags(self.state.flags)
+
     def define_pipelines(self) -> Any:
         pipelines = super().define_pipelines()
         for own in pipelines:

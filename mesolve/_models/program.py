@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,14 +85,14 @@ def sections(groups: tuple[tuple[Expression, ...], ...], variables: tuple[str, .
 
 
 @inline
-def run_section(routine: Routine, section: int) -> int:
+def run_section(routine: Routine, section: int) -> Any:
     """Gives the place of the section's first result."""
     instructions, registers, _, starts = routine
     first = len(registers) - len(instructions)
     for i in range(starts[section, 0], starts[section + 1, 0]):
         a, b = registers[np.uint64(instructions[i, 1])], registers[np.uint64(instructions[i, 2])]
         registers[np.uint64(first + i)] = operate(instructions[i, 0], a, b)
-    return int(starts[section, 1])
+    return starts[section, 1]
 
 
 @inline

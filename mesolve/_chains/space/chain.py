@@ -238,7 +238,7 @@ def _assemble(
                     inner[0][within], inner[1][within] = rate, places[end]
                     within += places[end] != row  # a jump may have the size 0
                 elif status[end] >= ENDED:
-                    stops[int(status[end] == ARRIVED), row] += rate
+                    stops[np.int64(status[end] == ARRIVED), row] += rate
                 else:
                     outer[0][crossing], outer[1][crossing] = rate, end
                     crossing += True

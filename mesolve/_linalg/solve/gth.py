@@ -82,15 +82,15 @@ def _scatter(
     for k in range(len(place)):
         bounds[k + 1] += bounds[k]
     for i in range(len(place)):
-        a, free, out = place[i], bounds[place[i]], exit[i]
+        a, free, out = np.int64(place[i]), bounds[place[i]], exit[i]
         for edge in range(pointers[i], pointers[i + 1]):
-            b = place[ends[edge]]
+            b = np.int64(place[ends[edge]])
             if labels[i] != labels[ends[edge]]:
                 takers[free], flows[free] = b, rates[edge]
                 free, out = free + 1, out + rates[edge]
                 continue
             low = _find(later, starts[min(a, b)], starts[min(a, b) + 1] - 1, max(a, b))
-            within[int(b < a), low] += rates[edge]
+            within[np.int64(b < a), low] += rates[edge]
         leaving[a] = out
 
 
@@ -208,7 +208,7 @@ def _find(later: Indices, low: int, high: int, sought: Any) -> int:
 def substitute(factors: Factors, x: Floats, left: bool) -> None:
     """Solve in place, in the plan's order."""
     starts, indices, within, pivots, blocks, (bounds, takers, flows) = factors
-    first, second = within[1 - left], within[int(left)]
+    first, second = within[1 - left], within[np.int64(left)]
     for turn in range(len(blocks) - 1):
         block = turn if left else len(blocks) - 2 - turn
         low, high = np.uint64(blocks[block]), np.uint64(blocks[block + 1])

@@ -141,11 +141,12 @@ def _link(rows: Rows, labels: Ints, place: Indices, cursors: Ints, links: Indice
         for edge in range(pointers[i], pointers[i + 1]):
             if labels[i] == labels[ends[edge]]:
                 a, b = np.int64(place[i]), np.int64(place[ends[edge]])
+                a, b = (a, b) if a < b else (b, a)
                 if len(links):
-                    links[cursors[max(a, b)]] = min(a, b)
+                    links[cursors[b]] = a
                 if len(cursors):
-                    cursors[max(a, b)] += 1
-                width = max(width, int(abs(a - b)))
+                    cursors[b] += 1
+                width = max(width, b - a)  # type: ignore[assignment]
     return width
 
 
