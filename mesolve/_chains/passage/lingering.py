@@ -1,7 +1,8 @@
-"""Whether a few very slow runs may carry a moment of a passage under rates that vary in time.
+"""The few very slow runs that may carry a moment or a total, under rates that vary in time.
 
-The decay of the survivors so far cannot show them. The higher moments of the same model with its
-rates averaged do, since those are solved with a look for wells.
+Near the survivors, a probe finds them. Further off, the higher moments of the same model with its
+rates averaged do, since those are solved with a look for wells. Periodic rates let them be solved
+for, by the map of one period.
 """
 
 import math
@@ -9,43 +10,113 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from mesolve._chains.passage.law import passage_law
+from mesolve._chains.passage.monodromy import LARGEST, Monodromy
+from mesolve._chains.passage.periodic import onset
+from mesolve._chains.passage.probe import Masses, Probe, Trap
+from mesolve._chains.transient.march import opening
 from mesolve._chains.transient.prospect import averaged
+from mesolve._chains.transient.separation import ever
+from mesolve._chains.transient.window import Snapshot
 from mesolve._models.expression import Expression
 from mesolve._models.process import Process
 from mesolve._results.start import Start
 from mesolve._support.budget import Budget
-from mesolve._support.errors import MesolveError
+from mesolve._support.errors import AccuracyError, MesolveError, TooLargeError
 
 _SLOW = 10  # times what the known runs last; faster ones are too few to matter
 _HIGHER = 4  # orders, within which a slow part that matters comes to dominate two moments
+_ROWS = 4  # of a map, which cost about as much as to tabulate one period
+_TINY = 16  # states, whose map is always worth making
 
 
-def lingering(
-    process: Process,
-    target: Expression,
-    start: Start,
-    budget: Budget,
-    times: tuple[float, float],
-    order: int,
-) -> float:
-    """The mean time that such runs take, or 0 if there is no sign of any.
+class Lingering:
+    """Of a passage to the ``target``, or else of the total of a ``quantity``."""
 
-    The ``times`` are that so far, and that which the known runs last.
-    """
-    time, known = times
-    with suppress(MesolveError), warnings.catch_warnings(action="ignore"):
-        rough = replace(budget, tol=max(budget.tol, 1e-4), max_work=budget.max_work / 100)
-        law = passage_law(averaged(process, time), target, rough, start)
-        if not law.probability:
-            return 0.0
-        law = law.given_arrival() if law.never else law
-        # For a mixture of exponential times, these are the moments of their means.
-        means = [law.moment(n) / math.factorial(n) for n in range(order, order + _HIGHER + 1)]
-        for above in range(1, _HIGHER):
-            slow, next_one = (means[n] / means[n - 1] for n in (above, above + 1))
-            alone = next_one < 4 * slow  # or else these moments mix slow and fast runs
-            matters = means[above] > budget.tol * means[0] * slow**above
-            if slow > _SLOW * max(known, means[0] ** (1 / order)) and alone and matters:
-                return next_one
-    return 0.0
+    def __init__(
+        self,
+        process: Process,
+        target: Expression | None,
+        start: Start,
+        scale: float,
+        budget: Budget,
+        *quantity: Expression,
+    ) -> None:
+        self._process, self._target, self._start = process, target, start
+        self._scale, self._budget, self._quantity = scale, budget, quantity
+        self._goal, self._whole = target or ever(quantity[0]), False
+        self._monodromy: Monodromy | None = None
+        self._probed: dict[tuple[float, bool], tuple[Trap | None, bool]] = {}
+
+    def trap(self, now: Snapshot, order: int, later: float = 0.0) -> Trap | None:
+        """A sign of runs that last far longer than the time so far.
+
+        With ``later``, the survivors are known to repeat each period, and to take that much more.
+        """
+        if (key := (now.time, later > 0)) not in self._probed:
+            probe = Probe(self._process, self._target, self._goal, now, self._budget)
+            known = (self._onset(now.time)[1], (now.states, now.weights)) if later else (0.0, None)
+            self._probed[key] = probe.trap(*known), probe.whole
+        trap, whole = self._probed[key]
+        far = None if whole else self._far(order, now.time, now.time + later)
+        return far if far and (far.share or not trap) else trap
+
+    def beyond(self, monodromy: Monodromy, order: int) -> Trap | None:
+        """A sign of runs that last far longer than any that the map holds."""
+        known = monodromy.begin + monodromy.period * monodromy.longest(1).max()
+        return None if self._whole else self._far(order, monodromy.begin + monodromy.period, known)
+
+    def monodromy(self, time: float, needed: bool = False) -> Monodromy | None:
+        """If it can be had; unless ``needed``, for about what the periods up to this time cost."""
+        process, target, budget = self._process, self._target, self._budget
+        begin, period = times = self._onset(time)
+        if math.isinf(period):
+            return None
+        with suppress(TooLargeError, AccuracyError):
+            if not self._monodromy:
+                first = Snapshot(*self._start.survivors(process.variables))
+                first = opening(process, first, not self._start.earlier, target)
+                self._monodromy = Monodromy(process, target, self._goal, first, times, budget)
+            own, longest = self._monodromy, 0.0
+            own.most = LARGEST if needed else min(_ROWS * time / period + _TINY, LARGEST)
+            own.resolve(2)
+            # What leaks was taken to last no longer than the runs within do.
+            while own.longest(1).max() > 2 * longest:
+                longest, ones = own.longest(1).max(), np.ones(len(own.states))
+                now = Snapshot(own.states, ones, time=begin + period * math.ceil(time / period))
+                probe = Probe(process, target, self._goal, now, budget)
+                known: Masses = own.states, ones
+                self._whole = probe.whole
+                if not probe.whole and (trap := probe.trap(period, known)):
+                    own.hold(trap.states)
+                    own.resolve(2)
+            own.most = LARGEST
+            return own
+        return None
+
+    def _onset(self, time: float) -> tuple[float, float]:
+        return onset(self._process, self._scale, time, *self._quantity)
+
+    def _far(self, order: int, time: float, known: float) -> Trap | None:
+        """A well under averaged rates. It counts as seen, unless timed events may empty it."""
+        process, budget, target = self._process, self._budget, self._target or self._process.until
+        if not target:
+            return None
+        with suppress(MesolveError), warnings.catch_warnings(action="ignore"):
+            rough = replace(budget, tol=max(budget.tol, 1e-4), max_work=budget.max_work / 100)
+            law = passage_law(averaged(process, time), target, rough, self._start)
+            if not law.probability:
+                return None
+            law = law.given_arrival() if law.never else law
+            # For a mixture of exponential times, these are the moments of their means.
+            means = [law.moment(n) / math.factorial(n) for n in range(order, order + _HIGHER + 1)]
+            for above in range(1, _HIGHER):
+                slow, next_one = (means[n] / means[n - 1] for n in (above, above + 1))
+                alone = next_one < 4 * slow  # or else these moments mix slow and fast runs
+                matters = means[above] > budget.tol * means[0] * slow**above
+                if slow > _SLOW * max(known, means[0] ** (1 / order)) and alone and matters:
+                    seen = not any(event.timed for event in process.events)
+                    return Trap(np.zeros((0, len(process.variables)), np.int64), next_one, seen)
+        return None

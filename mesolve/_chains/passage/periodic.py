@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import binom
 
 from mesolve._chains.passage.timetable import Timetable
-from mesolve._chains.transient.settling import after
+from mesolve._chains.transient.settling import after, settled
 from mesolve._models.expression import ONE, TIME, Expression, named, terms
 from mesolve._models.process import Process
 from mesolve._results.law import merged
@@ -37,7 +37,7 @@ class Cycles:
     def __init__(self, process: Process, table: Timetable, budget: Budget) -> None:
         self._process, self._table, self._budget = process, table, budget
         self.stop = math.inf  # the next time at which the table has to be seen
-        self._period, self._again = math.inf, 0.0
+        self._period, self._again, self.failed = math.inf, 0.0, False
         self._first: tuple[Standing, float, float] | None = None  # with its time and its error
 
     def rest(self, now: Standing) -> PassageLaw | None:
@@ -48,14 +48,14 @@ class Cycles:
             self._first, self.stop = (now, time, error), time + self._period
         elif time == self.stop and self._first:
             (first, begin, known), self._first, self.stop = self._first, None, math.inf
-            arrived = float(table.split(np.array([begin]))[1][0])
+            arrived, self.failed = float(table.split(np.array([begin]))[1][0]), True
             if arrived and now.alive:
                 law = _Repeating(table, begin, first, now, arrived)
                 return law if law.fits(first, now, error - known, self._budget) else None
         elif time >= self._again and self.stop == math.inf:
             self._period, self._again = period_of(after(self._process, time)), 2 * time
             if self._period < math.inf:
-                self.stop = (math.floor(time / self._period - _PHASE) + 1 + _PHASE) * self._period
+                self.stop = _next_phase(time, self._period)
                 self.stop = self.stop if self.stop > time else math.inf
         return None
 
@@ -122,10 +122,26 @@ class _Repeating(PassageLaw):
         return float(own + self._stay * (self._period / self._leave) ** 2)
 
 
-def period_of(process: Process) -> float:
+def onset(process: Process, scale: float, time: float, *others: Expression) -> tuple[float, float]:
+    """An early time from which on all is periodic, and the period; or inf, if not by this time."""
+    times = scale * 2.0 ** np.arange(max(math.log2(time / scale), 0) + 1)
+    for begin in (0.0, *times.tolist()):
+        period = period_of(after(process, begin), *(settled(node, begin) for node in others))
+        if period < math.inf:
+            return _next_phase(begin, period), period
+    return math.inf, math.inf
+
+
+def _next_phase(time: float, period: float) -> float:
+    return (math.floor(time / period - _PHASE) + 1 + _PHASE) * period
+
+
+def period_of(process: Process, *others: Expression) -> float:
     """One that all rates and events share, or inf."""
     nodes = [*(jump.rate for jump in process.jumps), *(e.condition for e in process.events)]
-    periods = sorted({period for node in nodes for period in _periods(node)}) or [math.inf]
+    periods = sorted({period for node in (*nodes, *others) for period in _periods(node)}) or [
+        math.inf
+    ]
     common = periods.pop()
     for period in periods if common < math.inf else ():
         ratio = Fraction(common / period).limit_denominator(1000)

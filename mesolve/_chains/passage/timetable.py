@@ -53,11 +53,15 @@ class Timetable:
         self._march: March | None = None
         # A sum over these times and masses integrates a polynomial over the arrivals.
         self.times, self.masses = np.zeros(1), np.array([self.atom])
-        self._length = self.horizon = scale  # the horizon doubles whenever it is reached
+        self._length, self.horizon = scale, first.time + scale  # which doubles when it is reached
 
     @property
     def arrived(self) -> float:
         return float(self.masses.sum())
+
+    def reach(self, time: float) -> None:
+        while self.now.time < time:
+            self.extend(time)
 
     def extend(self, until: float) -> None:
         """By one stretch, which ends no later than that."""

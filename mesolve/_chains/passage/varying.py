@@ -2,7 +2,7 @@
 
 Curves come from a run to the times asked for. Moments, quantiles and the chance of arrival need all
 times: they come from a table, and from the passage at constant rates once nothing changes any more,
-or from one period once it repeats the last.
+or from one period if the rates are periodic.
 """
 
 import copy
@@ -15,10 +15,12 @@ from scipy.special import binom
 
 from mesolve._chains.passage.endings import VaryingArrivals
 from mesolve._chains.passage.law import passage_law
-from mesolve._chains.passage.lingering import lingering
+from mesolve._chains.passage.lingering import Lingering
 from mesolve._chains.passage.periodic import Cycles, Standing, period_of
+from mesolve._chains.passage.probe import Trap
 from mesolve._chains.passage.readings import Readings
 from mesolve._chains.passage.reduction import essential
+from mesolve._chains.passage.stroboscopic import Stroboscopic
 from mesolve._chains.passage.timetable import Timetable
 from mesolve._chains.proofs.invariants import out_of_reach
 from mesolve._chains.transient.march import opening
@@ -82,6 +84,7 @@ class Varying(PassageLaw):
         first = opening(process, Snapshot(states, weights), not self._start.earlier, self._target)
         self._first, self.scale = first, min(first_scale(process, states), period_of(process))
         self._readings = Readings(process, self._target, first, budget)
+        self._lingering = Lingering(process, self._target, self._start, self.scale, budget)
         self._given = self._warned = False
         self._hopeful: dict[float, float] = {}  # at the end of each stretch, who may yet arrive
         self._cycles: Cycles
@@ -181,7 +184,8 @@ class Varying(PassageLaw):
         if not self._rest.final and not self._table.now.time:
             self._followed(0)
             while (table := self._table).arrived < table.expected / 10 and table.expected > _RAREST:
-                if table.total_error <= self._budget.aim() * table.arrived:
+                mapped = isinstance(self._rest.law, Stroboscopic)
+                if mapped or table.total_error <= self._budget.aim() * table.arrived:
                     break
                 known = table, self._rest, self._hopeful, self._cycles
                 self._table = self._new_table(table.arrived or table.expected * 1e-30)
@@ -203,7 +207,7 @@ class Varying(PassageLaw):
         """Extend the table until what is left cannot change this moment."""
         if order:
             _ = self._fate
-        table, self._looked = self._table, 0.0
+        table, self._looked, self._mapped = self._table, 0.0, 0.0
         while not self._rest.final:
             if table.now.time >= self.scale * 2.0**DOUBLINGS:
                 what = f"moment {order}" if order else "the probability of arrival"
@@ -215,8 +219,8 @@ class Varying(PassageLaw):
                 self._rest = rest
                 break
             table.extend(self._cycles.stop)
-        if order and self._rest.law and table.now.time < self._settling:  # the periods repeat
-            self._lingers(order, 1.0, table.now.time + self._later.moment(1))
+        if order and self._rest.law and self._table.now.time < self._settling:
+            self._check_periods(order)
         return self._rest
 
     def _left(self, order: int) -> _Rest | None:
@@ -251,11 +255,24 @@ class Varying(PassageLaw):
         # Fading pulses settle only in underflow, and each one until then takes its stretches.
         tedious = len(lately) * math.log2(self._settling / now.time) > _TEDIOUS
         stalled = (endless or tedious) and self._stalled(order, 0.0)
+        lengthy = not few and alive > lately[0] / 100 and now.time > 2 * self._mapped
+        if lengthy:
+            self._mapped = now.time
+            if self._cycles.failed and (rest := self._by_periods()):
+                return rest
         if not (few or stalled) or now.time < _AGAIN * self._looked:
             return None
         self._looked = now.time
-        if few and order and self._lingers(order, size, now.time):
-            return None
+        if few and order and (trap := self._lingering.trap(now, order)):
+            level = math.log(self._budget.tol * size) + order * math.log(now.time)
+            if math.isfinite(self._settling) and (trap.share or len(trap.states)):
+                if now.log_lost + order * math.log(trap.time) > level + math.log(MOMENT):
+                    self._doubt(order, trap, False)
+                self._looked = now.time if endless else math.inf
+                return None
+            if rest := self._by_periods(trap.matters(order, level)):
+                return rest
+            self._doubt(order, trap, trap.matters(order, level))
         ahead = Prospect(process, left.states, left.weights, now.time)
         if few and ahead.lasting(lately[0], alive):
             return _Rest(judged, final=False)
@@ -263,26 +280,47 @@ class Varying(PassageLaw):
             self._assume(f"the last {alive:.1g} go on arriving, though some rate fades")
             return _Rest(judged, final=False)
         if stalled and not ahead.lull:
+            if rest := self._by_periods():
+                return rest
             self._assume("next to none arrive later, since ever fewer did")
             return _Rest(judged if order else never + alive, final=False)
         return None
 
-    def _lingers(self, order: int, size: float, known: float) -> bool:
-        """Whether the runs have to be followed on, since some last far longer than ``known``."""
-        now, budget = self._table.now, self._budget
-        slow = lingering(self._process, self._target, self._start, budget, (now.time, known), order)
-        if not slow:
-            return False
-        timed = any(event.timed for event in self._process.events)  # which may clear them out
-        if math.isinf(self._settling) and not timed:
+    def _by_periods(self, needed: bool = False) -> _Rest | None:
+        """From the map of one period, if that can be had. The table then ends where it begins."""
+        time = self._table.now.time
+        if not (self._reduce and (monodromy := self._lingering.monodromy(time, needed))):
+            return None
+        law = Stroboscopic(monodromy)
+        arrival = math.exp(monodromy.onset.log_arrived) + law.share * law.probability
+        self._table = self._new_table(max(arrival, _RAREST))
+        self._table.reach(monodromy.begin)
+        vars(self).pop("_later", None)
+        return _Rest(law.failed + law.share * law.never, law.share, law)
+
+    def _check_periods(self, order: int) -> None:
+        """Look for slow runs that the sum over periods has left out."""
+        if not isinstance(self._rest.law, Stroboscopic):
+            later = self._later.moment(1)
+            if not (trap := self._lingering.trap(self._table.now, order, later)):
+                return
+            needed = trap.matters(order, math.log(self._budget.tol) + order * math.log(later))
+            if not (rest := self._by_periods(needed)):
+                self._doubt(order, trap, needed)
+                return
+            self._rest = rest
+        law = self._rest.law
+        assert isinstance(law, Stroboscopic)
+        if trap := self._lingering.beyond(law.monodromy, order):
+            self._doubt(order, trap, trap.share > 0)
+
+    def _doubt(self, order: int, trap: Trap, evident: bool) -> None:
+        if evident:
             raise AccuracyError(
-                f"moment {order} rests on rare runs that take about {slow:.1g}, which is too long "
-                "to follow the rates; the curves and quantiles can be had"
+                f"moment {order} rests on rare runs that take about {trap.time:.1g}, which is too "
+                "long to follow the rates; the curves and quantiles can be had"
             )
-        missed = now.log_lost + order * math.log(slow / now.time)
-        if timed or missed > math.log(MOMENT * budget.tol * size):
-            self._assume(f"no rare runs are missed, though some may take about {slow:.1g}")
-        return not timed
+        self._assume(f"no rare runs are missed, though some may take {trap.time:.1g} or more")
 
     def _assume(self, what: str) -> None:
         if not self._warned:

@@ -1,0 +1,110 @@
+"""Finding states that hold runs for long, under rates that vary in time.
+
+The decay of the survivors cannot show a trap that few of them are in. So a probe puts as much into
+each of their states, and into those one jump further on, and follows that under the true rates.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mesolve._chains.proofs.invariants import out_of_reach
+from mesolve._chains.space.outcomes import completed
+from mesolve._chains.space.states import StateSpace
+from mesolve._chains.transient.march import March
+from mesolve._chains.transient.separation import ever
+from mesolve._chains.transient.window import Snapshot
+from mesolve._linalg.expm.ledger import Ledger
+from mesolve._models.expression import Expression
+from mesolve._models.process import Process
+from mesolve._results.law import merged
+from mesolve._support.arrays import Floats, Ints
+from mesolve._support.budget import Budget
+from mesolve._support.errors import AccuracyError, TooLargeError
+
+Masses = tuple[Ints, Floats]
+_CLEAR = 1e-3  # of what one state was given, which may be left in the end
+_LEGS = 2.0 ** np.arange(-2, 4)  # in units of the time so far
+
+
+@dataclass(frozen=True)
+class Trap:
+    """States that hold runs for this ``time`` or longer, and the ``share`` seen to be in them."""
+
+    states: Ints
+    time: float
+    share: float
+
+    def matters(self, order: int, log_allowed: float) -> bool:
+        return self.share > 0 and math.log(self.share) + order * math.log(self.time) > log_allowed
+
+
+class Probe:
+    """Of the runs that can reach the ``goal``. It is ``whole`` if no jump leaves their states."""
+
+    def __init__(
+        self,
+        process: Process,
+        target: Expression | None,
+        goal: Expression,
+        now: Snapshot,
+        budget: Budget,
+    ) -> None:
+        self._process, self._target, self._goal, self._now = process, target, goal, now
+        # A small chain is held whole, out to states from which it is merely a long way back.
+        states = now.states[now.weights > budget.aim() ** 3]
+        states = states[self._hopeful(states)]
+        space = StateSpace(process, budget, target, [ever(jump.rate) for jump in process.jumps])
+        space.set_time(now.time)
+        frontier = completed(space, space.add(states)).frontier
+        beyond = space.states(frontier[space.phase(frontier) == 0])
+        self._seeds = np.vstack([states, beyond[self._hopeful(beyond)]])
+        self.whole = len(self._seeds) == len(states)
+        self._budget = replace(budget, tol=_CLEAR / 10 / len(self._seeds))
+
+    def trap(self, period: float = 0.0, known: Masses | None = None) -> Trap | None:
+        """Where some are still left after many times the time so far.
+
+        The ``known`` runs may stay: up to these shares of the survivors in these states, as seen
+        after whole periods.
+        """
+        now, ledger = self._now, Ledger(self._budget, "the probe")
+        left = states, masses = self._seeds, np.ones(len(self._seeds))
+        time, life, seen = now.time, now.time, False
+        with suppress(TooLargeError, AccuracyError):
+            for span in (now.time * _LEGS).tolist():
+                span = math.ceil(span / period) * period if period else span
+                first, before = Snapshot(states, masses / masses.sum(), time=time), left
+                time, loss = time + span, self._budget.aim()
+                end = March(self._process, first, time, ledger, loss, self._target).to(time)
+                kept = self._hopeful(end.states)
+                gone, lost = np.exp([np.logaddexp(end.log_arrived, end.log_ended), end.log_lost])
+                life, seen = span / max(-end.log_alive, gone + lost, 1e-300), gone > lost
+                masses = end.weights[kept] * masses.sum() * math.exp(end.log_alive)
+                left = states, masses = end.states[kept], masses
+                if known:
+                    left = _excess(left, (known[0], known[1] * masses.sum()))
+                if left[1].sum() <= _CLEAR:
+                    return None
+                if span >= now.time and _excess(before, left)[1].sum() < left[1].sum() / 10:
+                    break  # they have hardly moved, and will not be gone in time
+        states, masses = left
+        likeliest = (now.states == states[masses.argmax()]).all(axis=1)
+        share = min(now.weights[likeliest].sum() * masses.sum() / masses.max(), 1.0)
+        # Runs that are never seen to leave may have no way to the goal at all.
+        share *= math.exp(now.log_alive) * seen
+        return Trap(states[masses > _CLEAR / len(masses)], life, share)
+
+    def _hopeful(self, states: Ints) -> Ints:
+        rows = states.astype(float)
+        if not len(rows):
+            return np.zeros(0, np.int64)
+        return np.flatnonzero(~out_of_reach(self._process, rows, rows, self._goal))
+
+
+def _excess(first: Masses, second: Masses) -> Masses:
+    """By which the first exceed the second in each state."""
+    states, masses = merged(np.vstack([first[0], second[0]]), np.append(first[1], -second[1]))
+    return states, masses.clip(0)

@@ -1,0 +1,90 @@
+"""The rest of a passage under periodic rates: whole periods by the monodromy, then part of one."""
+
+import copy
+
+import numpy as np
+from scipy.special import binom
+
+from mesolve._chains.passage.monodromy import ARRIVED, FAILED, Monodromy
+from mesolve._chains.passage.timetable import Timetable
+from mesolve._chains.transient.window import Snapshot
+from mesolve._results.passage import Curve, PassageLaw
+from mesolve._results.result import Accuracy
+from mesolve._support.arrays import Floats, Ints
+
+
+class Stroboscopic(PassageLaw):
+    """Of the ``share`` of all runs that may yet arrive when the map begins; ``failed`` cannot."""
+
+    def __init__(self, monodromy: Monodromy) -> None:
+        self.monodromy, self.scale = monodromy, monodromy.period
+        monodromy.resolve(0)
+        self.share, self.failed = float(monodromy.start.sum()), float(monodromy.first_sinks[FAILED])
+        ends = monodromy.visits(0) @ monodromy.sinks
+        total = ends[ARRIVED] + ends[FAILED]
+        self.probability, self._never = ends[ARRIVED] / total, ends[FAILED] / total
+        self._tables: dict[tuple[bytes, bytes], Timetable] = {}
+
+    @property
+    def accuracy(self) -> Accuracy:  # type: ignore[override]
+        own = self.monodromy
+        return Accuracy("monodromy", own.error + own.leak / self.share, False)
+
+    @property
+    def never(self) -> float:
+        return self._never
+
+    def given_arrival(self) -> PassageLaw:
+        new = copy.copy(self)
+        new.probability, new._never = 1.0, 0.0
+        return new
+
+    def moment(self, order: int) -> float:
+        """For those who arrive. The arrivals of all periods add up to those of one, from a sum."""
+        own, total = self.monodromy, 0.0
+        own.resolve(order)
+        for power in range(order + 1):
+            visits = own.visits(power)
+            if part := float(visits @ own.sinks[:, ARRIVED]):
+                if power < order:
+                    table = self._table(np.flatnonzero(visits), visits)
+                    part *= table.masses @ (table.times - own.begin) ** (order - power)
+                    part /= table.arrived
+                total += binom(order, power) * own.period**power * part
+        return float(total / (own.visits(0) @ own.sinks[:, ARRIVED]))
+
+    def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
+        """Of ``cdf`` or ``sf``, for those who arrive."""
+        own, (periods, parts) = self.monodromy, np.divmod(times, self.scale)
+        weights, arrived = self._after(periods)
+        chances, ones = own.chances(), np.ones(len(own.start))
+        values = arrived if curve == "cdf" else weights @ (own.matrix @ chances)
+        for place in np.flatnonzero(own.sinks[:, ARRIVED]):
+            split = self._table(np.array([place]), ones).split(own.begin + parts)
+            values += weights[:, place] * split[curve != "cdf"]
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(values / (own.start @ chances)))
+
+    def _after(self, periods: Floats) -> tuple[Floats, Floats]:
+        """The probabilities of the states, and of having arrived, by repeated squaring."""
+        own, size = self.monodromy, len(self.monodromy.start)
+        power = np.block([[own.matrix, own.sinks], [np.zeros((3, size)), np.eye(3)]])
+        rows = np.tile(np.pad(own.start, (0, 3)), (len(periods), 1))
+        while periods.any():
+            power /= power.sum(axis=1, keepdims=True)  # or else rounding would be a way out
+            periods, odd = np.divmod(periods, 2)
+            rows[odd > 0] = rows[odd > 0] @ power
+            power = power @ power
+        return rows[:, :size], rows[:, size + ARRIVED]
+
+    def _table(self, places: Ints, weights: Floats) -> Timetable:
+        """Of one period, from these states."""
+        own, weights = self.monodromy, weights[places] / weights[places].sum()
+        if (key := (places.tobytes(), weights.tobytes())) not in self._tables:
+            assert own.target
+            first = Snapshot(own.states[places], weights, time=own.begin)
+            expected = max(float(weights @ own.sinks[places, ARRIVED]), 1e-200)
+            table = Timetable(own.process, own.target, first, own.period, own.ledger, expected)
+            table.reach(own.begin + own.period)
+            self._tables[key] = table
+        return self._tables[key]
