@@ -55,7 +55,8 @@ def accumulate(
     array([ 4.819972, 20.      ])
     """
     from mesolve._chains.passage.reduction import essential, upstream
-    from mesolve._chains.passage.totals import per_life, varying_total
+    from mesolve._chains.passage.totals import per_life
+    from mesolve._chains.passage.varying_totals import varying_total
     from mesolve._chains.transient.tally import totals_until
 
     process, budget = process_of(model), Budget(tol, max_memory, max_work)

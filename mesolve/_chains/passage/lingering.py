@@ -15,11 +15,12 @@ import numpy as np
 from mesolve._chains.passage.law import passage_law
 from mesolve._chains.passage.monodromy import LARGEST, Monodromy
 from mesolve._chains.passage.periodic import onset
-from mesolve._chains.passage.probe import Masses, Probe, Trap
-from mesolve._chains.transient.march import opening
+from mesolve._chains.passage.probe import Masses, Probe, Trap, excess
+from mesolve._chains.transient.march import March, opening
 from mesolve._chains.transient.prospect import averaged
 from mesolve._chains.transient.separation import ever
 from mesolve._chains.transient.window import Snapshot
+from mesolve._linalg.expm.ledger import Ledger
 from mesolve._models.expression import Expression
 from mesolve._models.process import Process
 from mesolve._results.start import Start
@@ -28,7 +29,8 @@ from mesolve._support.errors import AccuracyError, MesolveError, TooLargeError
 
 _SLOW = 10  # times what the known runs last; faster ones are too few to matter
 _HIGHER = 4  # orders, within which a slow part that matters comes to dominate two moments
-_ROWS = 4  # of a map, which cost about as much as to tabulate one period
+_ROWS = 3  # of a map, which cost about as much as to tabulate one period
+_STILL = 1e-3  # of the survivors; where they drift or spread, many times more move
 _TINY = 16  # states, whose map is always worth making
 
 
@@ -57,7 +59,7 @@ class Lingering:
         """
         if (key := (now.time, later > 0)) not in self._probed:
             probe = Probe(self._process, self._target, self._goal, now, self._budget)
-            known = (self._onset(now.time)[1], (now.states, now.weights)) if later else (0.0, None)
+            known = (self.onset(now.time)[1], (now.states, now.weights)) if later else (0.0, None)
             self._probed[key] = probe.trap(*known), probe.whole
         trap, whole = self._probed[key]
         far = None if whole else self._far(order, now.time, now.time + later)
@@ -68,10 +70,30 @@ class Lingering:
         known = monodromy.begin + monodromy.period * monodromy.longest(1).max()
         return None if self._whole else self._far(order, monodromy.begin + monodromy.period, known)
 
-    def monodromy(self, time: float, needed: bool = False) -> Monodromy | None:
-        """If it can be had; unless ``needed``, for about what the periods up to this time cost."""
+    def stays(self, now: Snapshot) -> bool:
+        """Whether whole periods leave these survivors where they are, as a well does."""
+        if math.isinf(period := self.onset(now.time)[1]):
+            return False
+        last, budget = now.time + period * math.ceil(now.time / period / 4), self._budget
+        ledger, first = (
+            Ledger(budget, "one period"),
+            Snapshot(now.states, now.weights, time=now.time),
+        )
+        with suppress(TooLargeError):
+            end = March(self._process, first, last, ledger, budget.aim(), self._target).to(last)
+            return bool(
+                excess((now.states, now.weights), (end.states, end.weights))[1].sum() < _STILL
+            )
+        return False
+
+    def monodromy(self, time: float, needed: bool, saved: float = math.inf) -> Monodromy | None:
+        """The map of one period, if it can be had.
+
+        Unless it is ``needed``, it may cost about as much as following the runs up to this time
+        did, and no more than following them for the time that is ``saved``.
+        """
         process, target, budget = self._process, self._target, self._budget
-        begin, period = times = self._onset(time)
+        begin, period = times = self.onset(time)
         if math.isinf(period):
             return None
         with suppress(TooLargeError, AccuracyError):
@@ -80,7 +102,9 @@ class Lingering:
                 first = opening(process, first, not self._start.earlier, target)
                 self._monodromy = Monodromy(process, target, self._goal, first, times, budget)
             own, longest = self._monodromy, 0.0
-            own.most = LARGEST if needed else min(_ROWS * time / period + _TINY, LARGEST)
+            own.most = (
+                LARGEST if needed else min(_ROWS * time / period + _TINY, saved / period, LARGEST)
+            )
             own.resolve(2)
             # What leaks was taken to last no longer than the runs within do.
             while own.longest(1).max() > 2 * longest:
@@ -96,7 +120,7 @@ class Lingering:
             return own
         return None
 
-    def _onset(self, time: float) -> tuple[float, float]:
+    def onset(self, time: float) -> tuple[float, float]:
         return onset(self._process, self._scale, time, *self._quantity)
 
     def _far(self, order: int, time: float, known: float) -> Trap | None:

@@ -4,8 +4,7 @@ Seen once in each period, the process is a chain with constant chances. Sums ove
 then solves with I - M, which GTH elimination makes without subtraction, however slow a state is.
 """
 
-import math
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -23,8 +22,19 @@ from mesolve._support.budget import MOMENT, Budget
 from mesolve._support.errors import AccuracyError, TooLargeError
 
 LARGEST = 2000  # states, since the matrix is dense and each row takes a run
-_LOSS = 1e-40  # in a run; a state that is left more seldom than this is not resolved
+_LEAST = 1e-100  # of the losses in a run; a state that is left more seldom is not resolved
+_ROUNDS = 4  # of inverse iteration, which only has to find roughly where runs stay longest
 ARRIVED, FAILED, LEAKED = range(3)
+
+
+class _Row(NamedTuple):
+    """Where one run ends."""
+
+    places: Ints
+    masses: Floats
+    sinks: Floats
+    error: float
+    loss: float  # that it was allowed
 
 
 class Monodromy:
@@ -49,10 +59,8 @@ class Monodromy:
         self._places: dict[tuple[int, ...], int] = {}
         self._known = np.zeros((0, len(process.variables)), np.int64)
         self._hopeful, self._held = np.zeros(0, bool), np.zeros(0, np.int64)
-        self._rows: list[tuple[Ints, Floats, Floats]] = []
-        self.onset = self._run(first, self.begin)
-        self._source = self._row(replace(self.onset, log_arrived=-math.inf))
-        self._solved, self.error = False, 0.0
+        self._first, self._solved, self.error = first, False, 0.0
+        self._rows = [self._row(first, self.begin, budget.aim() ** 2)]  # then one for each state
 
     @property
     def states(self) -> Ints:
@@ -68,35 +76,36 @@ class Monodromy:
                 "states; the curves and quantiles can be had"
             )
         for place in new:
-            unit = Snapshot(self._known[[place]], np.ones(1), time=self.begin)
-            self._rows.append(self._row(self._run(unit, self.begin + self.period)))
+            self._rows.append(self._from(place, self._budget.aim() / 1e4))
             self._held, self._solved = np.append(self._held, place), False
         return bool(len(new))
 
-    def resolve(self, order: int, share: float = 1.0) -> None:
-        """Grow until a leak cannot change this moment, even if it lasts as long as any state does.
+    def resolve(self, order: int, leak: float = 1.0) -> None:
+        """Grow until no more leaks than that, nor than this moment allows.
 
-        The question may be about only a ``share`` of the moment.
+        What leaks is taken to last as long as the runs from the slowest state do.
         """
         if not len(self._held):
-            self.hold(self.onset.states[self.onset.weights > self._budget.aim()])
+            self.hold(self._known[self._rows[0].places[self._rows[0].masses > self._budget.aim()]])
         while True:
             self._solve()
-            visits, longest = self.visits(0), self.longest(order).max()
-            ends = self.sinks[:, ARRIVED] if self.target else self.sinks[:, :LEAKED].sum(axis=1)
+            visits, leaks = (
+                self.visits(0),
+                np.append(self.first_sinks[LEAKED], self.sinks[:, LEAKED]),
+            )
+            ends = self.sinks[:, ARRIVED if self.target else FAILED]
             size = (visits + self.visits(order)) @ ends / 2
-            allowed = self._budget.aim() * share * size / longest
-            self.leak = float(visits @ self.sinks[:, LEAKED] + self.first_sinks[LEAKED])
-            if self.leak <= allowed:
+            allowed = max(min(self._budget.aim() * size / self.longest(order).max(), leak), _LEAST)
+            self.leak = float(np.append(1.0, visits) @ leaks)
+            # Nor may the leak be what limits how long the slowest runs last.
+            weights = np.append(1 / allowed, visits / allowed + 4 * self._slowest())
+            if weights @ leaks <= 1:
                 break
-            flux = np.append(1.0, visits) @ self._outside
-            if not self.hold(self._known[flux > allowed / (2 * np.count_nonzero(flux) or 1)]):
-                raise AccuracyError(
-                    "some runs stay in their states for more periods than can be resolved, and "
-                    "perhaps for ever; the curves and quantiles can be had"
-                )
+            flux = weights @ self._outside
+            if not self.hold(self._known[2 * np.count_nonzero(flux) * flux > 1]):
+                self._deepen(1 / (2 * len(weights) * weights.clip(1e-300)))
         # A step's error falls on the states in proportion, unless it subtracts.
-        self.error = self.onset.error + float(self._errors.sum())
+        self.error = self._rows[0].error + float(self._errors.sum())
         if not self.ledger.methods.keys() <= ADDING:
             adding_up = self._factor.solve(self._errors, left=False).floats
             self.error += max(self.start @ adding_up, adding_up.max() * bool(order) / MOMENT)
@@ -125,12 +134,37 @@ class Monodromy:
         """Of ever arriving, from each state."""
         return self._factor.solve(self.sinks[:, ARRIVED], left=False).floats
 
+    def _slowest(self) -> Floats:
+        """The visits to each state in one life, from the quasi-stationary distribution."""
+        visits = np.ones(len(self._held))
+        for _ in range(_ROUNDS):
+            visits = self._factor.solve(visits / visits.sum()).floats
+        return visits
+
+    def _deepen(self, allowed: Floats) -> None:
+        """Make those runs again that have lost more than this."""
+        losses = np.array([row.sinks[LEAKED] for row in self._rows])
+        chosen = [i for i in np.flatnonzero(losses > allowed) if self._rows[i].loss > _LEAST]
+        if not chosen:
+            raise AccuracyError(
+                "some runs stay in their states for more periods than can be resolved, and "
+                "perhaps for ever; the curves and quantiles can be had"
+            )
+        self._solved = False
+        for i in chosen:
+            loss = min(allowed[i], self._rows[i].loss) / 1e4
+            self._rows[i] = (
+                self._from(self._held[i - 1], loss)
+                if i
+                else self._row(self._first, self.begin, loss)
+            )
+
     def _solve(self) -> None:
         if self._solved:
             return
         if not len(self._held):
             raise AccuracyError("next to no runs are left for a map of one period")
-        places, masses, sinks = zip(self._source, *self._rows, strict=True)
+        places, masses, sinks, errors, _ = zip(*self._rows, strict=True)
         starts, outside = np.cumsum([0, *map(len, places)]), self._hopeful * 1.0
         outside[self._held] = 0.0
         rows = sparse.csr_array(
@@ -139,19 +173,22 @@ class Monodromy:
         inner, stops = rows[:, self._held].toarray(), np.array(sinks)
         self._outside = rows @ sparse.diags_array(outside)
         stops[:, FAILED] += rows @ (1.0 - self._hopeful)
-        stops[:, LEAKED] += rows @ outside + _LOSS**2  # so that every state is left in the end
-        self.start, self.matrix, self._errors = inner[0], inner[1:], stops[1:, -1]
-        self.first_sinks, self.sinks = stops[0, :-1], stops[1:, :-1]
+        stops[:, LEAKED] += rows @ outside + _LEAST**1.25  # so that every state is left in the end
+        self.start, self.matrix, self._errors = inner[0], inner[1:], np.array(errors[1:])
+        self.first_sinks, self.sinks = stops[0], stops[1:]
         moves = sparse.csr_array(self.matrix - np.diag(np.diag(self.matrix)))
         self._factor, self._solved = Factor(moves, self.sinks.sum(axis=1), self._budget), True
 
-    def _run(self, first: Snapshot, last: float) -> Snapshot:
-        return March(self.process, first, last, self.ledger, _LOSS, self.target).to(last)
+    def _from(self, place: int, loss: float) -> _Row:
+        first = Snapshot(self._known[[place]], np.ones(1), time=self.begin)
+        return self._row(first, self.begin + self.period, loss)
 
-    def _row(self, end: Snapshot) -> tuple[Ints, Floats, Floats]:
-        """The places and the probabilities of its states; and its sinks and error."""
+    def _row(self, first: Snapshot, last: float, loss: float) -> _Row:
+        end = March(self.process, first, last, self.ledger, loss, self.target).to(last)
         alive, *sinks = np.exp([end.log_alive, end.log_arrived, end.log_ended, end.log_lost])
-        return self._numbered(end.states), alive * end.weights, np.array([*sinks, end.error])
+        return _Row(
+            self._numbered(end.states), alive * end.weights, np.array(sinks), end.error, loss
+        )
 
     def _numbered(self, states: Ints) -> Ints:
         known, rows = self._places, map(tuple, states.tolist())

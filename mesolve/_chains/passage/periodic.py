@@ -55,7 +55,7 @@ class Cycles:
         elif time >= self._again and self.stop == math.inf:
             self._period, self._again = period_of(after(self._process, time)), 2 * time
             if self._period < math.inf:
-                self.stop = _next_phase(time, self._period)
+                self.stop = next_phase(time, self._period)
                 self.stop = self.stop if self.stop > time else math.inf
         return None
 
@@ -128,11 +128,11 @@ def onset(process: Process, scale: float, time: float, *others: Expression) -> t
     for begin in (0.0, *times.tolist()):
         period = period_of(after(process, begin), *(settled(node, begin) for node in others))
         if period < math.inf:
-            return _next_phase(begin, period), period
+            return next_phase(begin, period), period
     return math.inf, math.inf
 
 
-def _next_phase(time: float, period: float) -> float:
+def next_phase(time: float, period: float) -> float:
     return (math.floor(time / period - _PHASE) + 1 + _PHASE) * period
 
 

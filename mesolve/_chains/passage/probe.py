@@ -85,10 +85,10 @@ class Probe:
                 masses = end.weights[kept] * masses.sum() * math.exp(end.log_alive)
                 left = states, masses = end.states[kept], masses
                 if known:
-                    left = _excess(left, (known[0], known[1] * masses.sum()))
+                    left = excess(left, (known[0], known[1] * masses.sum()))
                 if left[1].sum() <= _CLEAR:
                     return None
-                if span >= now.time and _excess(before, left)[1].sum() < left[1].sum() / 10:
+                if span >= now.time and excess(before, left)[1].sum() < left[1].sum() / 10:
                     break  # they have hardly moved, and will not be gone in time
         states, masses = left
         likeliest = (now.states == states[masses.argmax()]).all(axis=1)
@@ -104,7 +104,7 @@ class Probe:
         return np.flatnonzero(~out_of_reach(self._process, rows, rows, self._goal))
 
 
-def _excess(first: Masses, second: Masses) -> Masses:
+def excess(first: Masses, second: Masses) -> Masses:
     """By which the first exceed the second in each state."""
     states, masses = merged(np.vstack([first[0], second[0]]), np.append(first[1], -second[1]))
     return states, masses.clip(0)

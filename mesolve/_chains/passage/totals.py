@@ -14,15 +14,11 @@ from mesolve._chains.passage.stages import Stages
 from mesolve._chains.proofs.invariants import box_of, out_of_reach
 from mesolve._chains.proofs.region import Region
 from mesolve._chains.stationary.steady import steady_projection
-from mesolve._chains.transient.prospect import Prospect
-from mesolve._chains.transient.runs import solve_transient
-from mesolve._chains.transient.settling import PATIENCE, after, first_scale, settled, settling_time
-from mesolve._chains.transient.tally import totals_until
 from mesolve._chains.wells import FIRST_LOOK, Wells
 from mesolve._linalg.graph import classes, closed
 from mesolve._linalg.solve.factor import Factor
 from mesolve._models.derivatives import signed_parts
-from mesolve._models.expression import TIME, ZERO, Expression, call
+from mesolve._models.expression import ZERO, Expression, call
 from mesolve._models.intervals import bounds
 from mesolve._models.process import Process
 from mesolve._results.accumulation import Total
@@ -30,69 +26,12 @@ from mesolve._results.distribution import Distribution
 from mesolve._results.law import evaluate_on
 from mesolve._results.start import Start
 from mesolve._support.arrays import Ints
-from mesolve._support.budget import MAX_WORK, MOMENT, Budget
-from mesolve._support.errors import AccuracyError, ModelError, TooLargeError, warn_unproven
+from mesolve._support.budget import MOMENT, Budget
+from mesolve._support.errors import AccuracyError, ModelError, warn_unproven
 
 _ENDLESS = Total(math.inf, 0.0, math.inf, "graph analysis", True)
-_DOUBLINGS = 60  # of the time
 _STARTS = 10  # from which the long run is looked at
 _MOST = 2**20  # states, up to which a total that keeps growing is followed
-
-
-def varying_total(process: Process, quantity: Expression, start: Start, budget: Budget) -> Total:
-    """Up to the time from which on nothing changes, and from there at constant rates.
-
-    If there is no such time, the total is followed for as long as it grows.
-    """
-    process = process.bound()
-    if not (process.varies or TIME in quantity.names):
-        return whole_total(process, quantity, start, budget)
-    scale = first_scale(process, start.joint()[0])
-    if (last := settling_time(process, scale, quantity)) > PATIENCE * scale:
-        try:
-            return _followed(process, quantity, start, scale, budget)
-        except AccuracyError:
-            if math.isinf(last):
-                raise
-    (early,) = totals_until(process, quantity, start, np.array([last]), budget)
-    (then,) = solve_transient(process, start, np.array([last]), budget)
-    if not then._has_survivors:
-        return early
-    left = Start(process.variables, then._law, then._accuracy, earlier=True)
-    late = whole_total(after(process, last), settled(quantity, last), left, budget)
-    return early.less(late._replace(value=-late.value))
-
-
-def _followed(
-    process: Process, quantity: Expression, start: Start, scale: float, budget: Budget
-) -> Total:
-    for count in range(4, _DOUBLINGS, 2):
-        times = scale * 2.0 ** np.arange(count)
-        try:
-            totals = totals_until(process, quantity, start, times, budget)
-        except TooLargeError:
-            if count == 4:
-                raise
-            break
-        if settled(quantity, times[-1]) == ZERO:
-            return totals[-1]
-        (before, rise), size = np.diff([total.size for total in totals[-3:]]), totals[-1].size
-        if size and rise <= min(0.8 * before + 1e-14 * size, budget.aim() * size):
-            halfway, then = solve_transient(process, start, times[-2:], budget)
-            ahead = Prospect(process, *then._law.joint(), times[-1], *signed_parts(quantity))
-            gone = then.mass <= budget.aim() and ahead.lasting(halfway.mass, then.mass)
-            if gone or not ahead.lull:
-                if not gone:
-                    warn_unproven(
-                        "this total is an estimate. It assumes that nothing is added after "
-                        f"t = {times[-1]:.3g}, since ever less was"
-                    )
-                return totals[-1]._replace(error=totals[-1].error + 4 * abs(rise), proven=False)
-        budget = replace(budget, max_work=min(budget.max_work, MAX_WORK / 100))
-    raise AccuracyError(
-        f"the total is above {totals[-1].value:.6g}, and more may be added after "
-        f"t = {times[len(totals) - 1]:.3g}; it may be infinite"
-    )
 
 
 def whole_total(process: Process, quantity: Expression, start: Start, budget: Budget) -> Total:

@@ -7,7 +7,7 @@ or from one period if the rates are periodic.
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy.special import binom
 from mesolve._chains.passage.endings import VaryingArrivals
 from mesolve._chains.passage.law import passage_law
 from mesolve._chains.passage.lingering import Lingering
+from mesolve._chains.passage.monodromy import ARRIVED
 from mesolve._chains.passage.periodic import Cycles, Standing, period_of
 from mesolve._chains.passage.probe import Trap
 from mesolve._chains.passage.readings import Readings
@@ -255,15 +256,16 @@ class Varying(PassageLaw):
         # Fading pulses settle only in underflow, and each one until then takes its stretches.
         tedious = len(lately) * math.log2(self._settling / now.time) > _TEDIOUS
         stalled = (endless or tedious) and self._stalled(order, 0.0)
-        lengthy = not few and alive > lately[0] / 100 and now.time > 2 * self._mapped
-        if lengthy:
-            self._mapped = now.time
-            if self._cycles.failed and (rest := self._by_periods()):
+        if not few and self._cycles.failed and now.time > 2 * self._mapped:
+            # At its recent pace, following them to the end takes so much longer.
+            pace = max(math.log(lately[0] / alive), 1e-300) / (now.time / 2)
+            self._mapped, saved = now.time, math.log(alive / aim) / pace
+            if saved > now.time and (rest := self._by_periods(saved=saved)):
                 return rest
         if not (few or stalled) or now.time < _AGAIN * self._looked:
             return None
-        self._looked = now.time
-        if few and order and (trap := self._lingering.trap(now, order)):
+        self._looked, survivors = now.time, replace(now, states=left.states, weights=left.weights)
+        if order and (few or not judged) and (trap := self._lingering.trap(now, order)):
             level = math.log(self._budget.tol * size) + order * math.log(now.time)
             if math.isfinite(self._settling) and (trap.share or len(trap.states)):
                 if now.log_lost + order * math.log(trap.time) > level + math.log(MOMENT):
@@ -280,19 +282,19 @@ class Varying(PassageLaw):
             self._assume(f"the last {alive:.1g} go on arriving, though some rate fades")
             return _Rest(judged, final=False)
         if stalled and not ahead.lull:
-            if rest := self._by_periods():
+            if rest := self._by_periods(self._reduce and self._lingering.stays(survivors)):
                 return rest
             self._assume("next to none arrive later, since ever fewer did")
             return _Rest(judged if order else never + alive, final=False)
         return None
 
-    def _by_periods(self, needed: bool = False) -> _Rest | None:
+    def _by_periods(self, needed: bool = False, saved: float = math.inf) -> _Rest | None:
         """From the map of one period, if that can be had. The table then ends where it begins."""
         time = self._table.now.time
-        if not (self._reduce and (monodromy := self._lingering.monodromy(time, needed))):
+        if not (self._reduce and (monodromy := self._lingering.monodromy(time, needed, saved))):
             return None
         law = Stroboscopic(monodromy)
-        arrival = math.exp(monodromy.onset.log_arrived) + law.share * law.probability
+        arrival = monodromy.first_sinks[ARRIVED] + law.share * law.probability
         self._table = self._new_table(max(arrival, _RAREST))
         self._table.reach(monodromy.begin)
         vars(self).pop("_later", None)
