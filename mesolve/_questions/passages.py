@@ -39,6 +39,7 @@ class Passages:
     budget: Budget
     whole: PassageLaw | None = None
     _laws: dict[Start | None, PassageLaw] = field(default_factory=dict, init=False)
+    _for_moments: dict[int, Start] = field(default_factory=dict, init=False)
 
     def answer(self) -> PassageTime:
         if polymer := self._shortcut:
@@ -77,6 +78,27 @@ class Passages:
             start_suffices(f"this {curve}", start.lacking / share(promised), allowed)
         return values
 
+    def for_moment(self, law: PassageLaw, order: int) -> PassageLaw:
+        """A moment may rest on slow states that the start left out."""
+        from mesolve._chains.passage.omitted import enough_for_moment
+
+        if not (self.start and self.start.lacking) or law.never > 0:
+            return law
+        unit = self.whole.probability if self.whole else 1.0
+        least = self._start_for(unit) or self.start
+
+        def law_from(start: Start) -> PassageLaw:
+            return law if start.lacking >= least.lacking else self._law_from(start)
+
+        def moment(start: Start) -> float:
+            return math.inf if law_from(start).never else unit * law_from(start).moment(order)
+
+        if order not in self._for_moments:
+            self._for_moments[order] = enough_for_moment(
+                self._simplest._process, self.target, self.start, moment, order, self.budget
+            )
+        return law_from(self._for_moments[order])
+
     def final(self, law: PassageLaw) -> Distribution:
         from mesolve._chains.passage.endings import Arrivals
         from mesolve._chains.passage.varying import Varying
@@ -109,7 +131,7 @@ class Passages:
         if self.model._process.varies or (self._shortcut and not self.whole):
             solve = partial(differences, self._mean, self.model, self.budget)
         else:
-            solve = partial(self._adjoint, law)
+            solve = partial(self._adjoint, self.for_moment(law, 1))
         return sensitivity_of(self.model, solve, self.budget, self.target)
 
     def _adjoint(self, law: PassageLaw, names: list[str]) -> Slopes:
@@ -155,7 +177,9 @@ class Passages:
 
     @property
     def _start_for_mean(self) -> Start | None:
-        return self._start_for(self.whole.probability if self.whole else 1.0)
+        start = self._start_for(self.whole.probability if self.whole else 1.0)
+        deeper = self._for_moments.get(1)
+        return deeper if start and deeper and deeper.lacking < start.lacking else start
 
     def _law_from(self, start: Start | None) -> PassageLaw:
         if start not in self._laws:

@@ -78,6 +78,7 @@ class Inquiry(Protocol):
     def log_curve(
         self, law: PassageLaw, curve: Curve, times: Floats, relative: bool, floor: float | None
     ) -> Floats: ...
+    def for_moment(self, law: PassageLaw, order: int) -> PassageLaw: ...
     def final(self, law: PassageLaw) -> "Distribution": ...
     def given_arrival(self, law: PassageLaw) -> "PassageTime": ...
     def sensitivity(self, law: PassageLaw) -> "Sensitivity": ...
@@ -211,7 +212,8 @@ class PassageTime(Result):
         order = whole("order", order)
         if order == 0:
             return 1.0
-        return math.inf if self._law.never > 0 else float(self._law.moment(order))
+        law = self._inquiry.for_moment(self._law, order)
+        return math.inf if law.never > 0 else float(law.moment(order))
 
     def mean(self) -> float:
         """The mean; inf if arrival is not certain."""
@@ -220,7 +222,9 @@ class PassageTime(Result):
     def var(self) -> float:
         """The variance."""
         second = self.moment(2)
-        return second if math.isinf(second) else max(float(self._law.variance()), 0.0)
+        if math.isinf(second):
+            return second
+        return max(float(self._inquiry.for_moment(self._law, 2).variance()), 0.0)
 
     def std(self) -> float:
         """The standard deviation."""

@@ -67,7 +67,7 @@ class Start:
     def on(self, variables: tuple[str, ...]) -> "Start":
         """For a process that has only these variables."""
         new = copy.copy(self)
-        new.variables, new._deepen = variables, None
+        new.variables, new._best, new._asked = variables, None, math.inf
         return new
 
     def survivors(self, names: Sequence[str]) -> tuple[Ints, Floats]:

@@ -153,12 +153,12 @@ class Occupation(_OfPassage):
 
     def __init__(self, passage: Passage, start: Accuracy) -> None:
         space = passage.stages.truncation.space
-        super().__init__(space.process, space.budget, space.budget.tol)
+        super().__init__(space.process, space.budget, 5 * space.budget.aim(start.error))
         self._stages, self._start = passage.stages, start
 
     def solve(self, depth: int) -> list[Projection]:
         stages = self._stages
-        noise = passage_moment(stages, 1, False, self.allowed(depth) / self.aim)[1]
+        noise = passage_moment(stages, 1, False, self.allowed(depth) / self.budget.tol)[1]
         stage = stages.now
         states, spent = stage.chain.tangible(stage.occupation(1))
         missing = self.allowed(depth) * stage.leaks + self._start.error

@@ -56,10 +56,7 @@ class Probe:
         # A small chain is held whole, out to states from which it is merely a long way back.
         states = now.states[now.weights > budget.aim() ** 3]
         states = states[self._hopeful(states)]
-        space = StateSpace(process, budget, target, [ever(jump.rate) for jump in process.jumps])
-        space.set_time(now.time)
-        frontier = completed(space, space.add(states)).frontier
-        beyond = space.states(frontier[space.phase(frontier) == 0])
+        beyond = next_states(process, target, states, budget)
         self._seeds = np.vstack([states, beyond[self._hopeful(beyond)]])
         self.whole = len(self._seeds) == len(states)
         self._budget = replace(budget, tol=_CLEAR / 10 / len(self._seeds))
@@ -102,6 +99,13 @@ class Probe:
         if not len(rows):
             return np.zeros(0, np.int64)
         return np.flatnonzero(~out_of_reach(self._process, rows, rows, self._goal))
+
+
+def next_states(process: Process, target: Expression | None, states: Ints, budget: Budget) -> Ints:
+    """The others to which one jump leads at any time, unless the process stops there."""
+    space = StateSpace(process, budget, target, [ever(jump.rate) for jump in process.jumps])
+    frontier = completed(space, space.add(states)).frontier
+    return space.states(frontier[space.phase(frontier) == 0])
 
 
 def excess(first: Masses, second: Masses) -> Masses:

@@ -9,7 +9,8 @@ import numpy as np
 
 from mesolve._chains.passage.departure import depart
 from mesolve._chains.passage.endings import Occupation
-from mesolve._chains.passage.law import Passage
+from mesolve._chains.passage.law import Passage, passage_law
+from mesolve._chains.passage.omitted import enough_for_moment
 from mesolve._chains.passage.stages import Stages
 from mesolve._chains.proofs.invariants import box_of, out_of_reach
 from mesolve._chains.proofs.region import Region
@@ -48,6 +49,14 @@ def whole_total(process: Process, quantity: Expression, start: Start, budget: Bu
     passage.stages.prepare()
     wells, ends = passage.stages.wells, process.until or passage.stages.now.chain.arrive.any()
     if ends and not passage.never and math.isfinite(lifetime := passage.moment(1)):
+        ending = replace(process, until=stop)
+
+        def mean(own: Start) -> float:
+            law = passage_law(ending, stop, budget, own) if own is not start else passage
+            return math.inf if law.never else law.moment(1)
+
+        if (deeper := enough_for_moment(ending, stop, start, mean, 1, budget)) is not start:
+            return whole_total(process, quantity, deeper, budget)
         shares = Occupation(passage, first.accuracy).rung(0)[0].result()
         return per_life(shares, quantity, share * lifetime, budget)
     region = wells.region if ends else Region(process, wells.region.starts)

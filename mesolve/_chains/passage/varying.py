@@ -17,6 +17,7 @@ from mesolve._chains.passage.endings import VaryingArrivals
 from mesolve._chains.passage.law import passage_law
 from mesolve._chains.passage.lingering import Lingering
 from mesolve._chains.passage.monodromy import ARRIVED
+from mesolve._chains.passage.omitted import longest_moment
 from mesolve._chains.passage.periodic import Cycles, Standing, period_of
 from mesolve._chains.passage.probe import Trap
 from mesolve._chains.passage.readings import Readings
@@ -87,6 +88,7 @@ class Varying(PassageLaw):
         self._readings = Readings(process, self._target, first, budget)
         self._lingering = Lingering(process, self._target, self._start, self.scale, budget)
         self._given = self._warned = False
+        self._checked = frozenset[int]()  # the orders for which slow runs were looked for
         self._hopeful: dict[float, float] = {}  # at the end of each stretch, who may yet arrive
         self._cycles: Cycles
         self._ledger = Ledger(budget, "following the passage to its end")
@@ -110,7 +112,7 @@ class Varying(PassageLaw):
 
     def given_arrival(self) -> PassageLaw:
         new = copy.copy(self)
-        new._given = True
+        new._given, new._checked = True, frozenset()
         new._readings = Readings(self._process, self._target, self._first, self._budget, new._unit)
         return new
 
@@ -196,7 +198,15 @@ class Varying(PassageLaw):
                 except TooLargeError:  # the probability is still right to tol
                     self._table, self._rest, self._hopeful, self._cycles = known
                     break
+        self._require_tol()
         return self._rest
+
+    def _require_tol(self) -> None:
+        unit = self._table.arrived + self._rest.arriving if self._given else 1.0
+        if not (error := self._table.total_error / unit) <= self._budget.tol:
+            raise AccuracyError(
+                f"the error is {error:.2g}, more than tol={self._budget.tol:g}; raise tol"
+            )
 
     def _new_table(self, expected: float) -> Timetable:
         process = self._process
@@ -220,8 +230,12 @@ class Varying(PassageLaw):
                 self._rest = rest
                 break
             table.extend(self._cycles.stop)
-        if order and self._rest.law and self._table.now.time < self._settling:
-            self._check_periods(order)
+        if order:
+            if self._rest.law and order not in self._checked:
+                repeats = self._table.now.time < self._settling
+                (self._check_periods if repeats else self._check_losses)(order)
+                self._checked |= {order}
+            self._require_tol()
         return self._rest
 
     def _left(self, order: int) -> _Rest | None:
@@ -231,9 +245,9 @@ class Varying(PassageLaw):
         if now.log_alive < _GONE:
             return _Rest(never)
         if now.time >= self._settling:
-            survivors = Table(process.variables, now.states, now.weights)
-            start = Start(process.variables, survivors, earlier=True)
-            law = passage_law(after(process, now.time), self._target, self._budget, start)
+            law = passage_law(
+                after(process, now.time), self._target, self._budget, self._survivors()
+            )
             return _Rest(never + (law.never and max(alive * law.never, 1e-308)), alive, law)
         if not now.time:
             return None
@@ -315,6 +329,24 @@ class Varying(PassageLaw):
         assert isinstance(law, Stroboscopic)
         if trap := self._lingering.beyond(law.monodromy, order):
             self._doubt(order, trap, trap.share > 0)
+
+    def _check_losses(self, order: int) -> None:
+        """What was lost until the rates settled may have been in states that are slow now."""
+        now, process, budget = self._table.now, self._process, self._budget
+        if now.log_lost == -math.inf or (self._rest.never and not self._given):
+            return
+        later, start = after(process, now.time), self._survivors()
+        longest = longest_moment(later, self._target, start, process, order, budget)
+        moment = self._table.masses @ self._table.times**order
+        moment += self._rest.arriving and self._rest.arriving * self._later.moment(order)
+        if math.exp(now.log_lost) * longest > MOMENT * budget.tol * moment:
+            self._assume(
+                f"no rare runs are missed, though some may take {longest ** (1 / order):.1g}"
+            )
+
+    def _survivors(self) -> Start:
+        now, names = self._table.now, self._process.variables
+        return Start(names, Table(names, now.states, now.weights), earlier=True)
 
     def _doubt(self, order: int, trap: Trap, evident: bool) -> None:
         if evident:
