@@ -67,8 +67,7 @@ def test_totals_for_ever():
 
 def test_a_total_waits_for_a_rare_pulse():
     pulsed = counter(0, "5 * x * (t % 1e4 < 1)", start=1)
-    with pytest.warns(UserWarning, match="assumes"):
-        found = ms.accumulate(pulsed, "x", [INF])
+    found = ms.accumulate(pulsed, "x", [INF])
     assert_allclose(found, 0.2 + 9999 / math.expm1(5), rtol=1e-9, atol=0)
 
 

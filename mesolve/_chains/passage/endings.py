@@ -1,6 +1,7 @@
 """Where a passage ends, and where it spends its time, as distributions over states."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from mesolve._chains.passage.departure import depart
 from mesolve._chains.passage.law import Passage
 from mesolve._chains.passage.moments import passage_moment
+from mesolve._chains.passage.monodromy import Monodromy
 from mesolve._chains.passage.stages import Stages
 from mesolve._chains.projection import SOLVE_COST, Ladder, Projection, Tail
 from mesolve._chains.space.store import ARRIVED
@@ -23,6 +25,7 @@ from mesolve._results.result import Accuracy
 from mesolve._results.start import Start
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import SMALLEST_TOL, Budget
+from mesolve._support.errors import AccuracyError, TooLargeError
 
 
 class _OfPassage(Ladder):
@@ -77,7 +80,8 @@ class Arrivals(_OfPassage):
 class VaryingArrivals(_OfPassage):
     """The same under rates that vary in time. Those who arrive stand still until the ``last`` time.
 
-    The ``chances`` are those of arriving at all, and after that time, at rates that are constant.
+    The ``chances`` are those of arriving at all, and after that time. Then the rates are constant,
+    or else the map of their ``periods`` is given.
     """
 
     def __init__(
@@ -88,8 +92,10 @@ class VaryingArrivals(_OfPassage):
         last: float,
         chances: tuple[float, float],
         budget: Budget,
+        periods: Monodromy | None,
     ) -> None:
         super().__init__(process, budget, budget.aim() / 2)
+        self._periods = periods
         self._target, self._start, self._last, self._chances = target, start, last, chances
 
     def solve(self, depth: int) -> list[Projection]:
@@ -104,7 +110,19 @@ class VaryingArrivals(_OfPassage):
         missing = (2 * math.exp(now.log_lost) + self._start.relative_error) / total
         # A step's error falls on the states in proportion, unless it subtracts.
         noise = now.error * (1 if ledger.methods.keys() <= ADDING else alive / total)
-        if late and (left := now.weights[~arrived].sum()):
+        if late and (own := self._periods):
+            # The arrivals of all periods add up to those of one, from the sum of their beginnings.
+            with suppress(TooLargeError, AccuracyError):
+                own.resolve(0, self.allowed(depth) * total / 4)
+            visits, last = own.visits(0), own.begin + own.period
+            first, unit = Snapshot(own.states, visits / visits.sum(), time=own.begin), visits.sum()
+            end = March(held, first, last, ledger, self.allowed(depth) * total / unit / 4).to(last)
+            arrived, unit = process.meets(target, end.states), unit / total
+            states = np.vstack([states, end.states[arrived]])
+            weights = np.append(weights, end.weights[arrived] * math.exp(end.log_alive) * unit)
+            missing += own.leak / total + math.exp(end.log_lost) * unit
+            noise += own.error + end.error * (1 if ledger.methods.keys() <= ADDING else unit)
+        elif late and (left := now.weights[~arrived].sum()):
             table = Table(process.variables, now.states[~arrived], now.weights[~arrived] / left)
             start, chance = Start(process.variables, table, earlier=True), late / (alive * left)
             ladder = Arrivals(

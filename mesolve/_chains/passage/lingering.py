@@ -9,22 +9,25 @@ import math
 import warnings
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from mesolve._chains.passage.law import passage_law
 from mesolve._chains.passage.monodromy import LARGEST, Monodromy
+from mesolve._chains.passage.omitted import longest_moment
 from mesolve._chains.passage.periodic import onset
 from mesolve._chains.passage.probe import Masses, Probe, Trap, excess
-from mesolve._chains.transient.march import March, opening
+from mesolve._chains.transient.march import FOR_TAILS, March, opening
 from mesolve._chains.transient.prospect import averaged
 from mesolve._chains.transient.separation import ever
 from mesolve._chains.transient.window import Snapshot
 from mesolve._linalg.expm.ledger import Ledger
 from mesolve._models.expression import Expression
 from mesolve._models.process import Process
+from mesolve._results.law import Table
 from mesolve._results.start import Start
-from mesolve._support.budget import Budget
+from mesolve._support.budget import MOMENT, Budget
 from mesolve._support.errors import AccuracyError, MesolveError, TooLargeError
 
 _SLOW = 10  # times what the known runs last; faster ones are too few to matter
@@ -49,26 +52,50 @@ class Lingering:
         self._process, self._target, self._start = process, target, start
         self._scale, self._budget, self._quantity = scale, budget, quantity
         self._goal, self._whole = target or ever(quantity[0]), False
+        self._rough = replace(budget, tol=max(budget.tol, 1e-4), max_work=budget.max_work / 100)
         self._monodromy: Monodromy | None = None
-        self._probed: dict[tuple[float, bool], tuple[Trap | None, bool]] = {}
+        self._probed: dict[tuple[float, bool, float], tuple[Trap | None, bool]] = {}
 
-    def trap(self, now: Snapshot, order: int, later: float = 0.0) -> Trap | None:
-        """A sign of runs that last far longer than the time so far.
+    def trap(self, now: Snapshot, order: int, moment: float, later: float = 0.0) -> Trap | None:
+        """A sign of runs that last far longer than the time so far, beside this ``moment``.
 
         With ``later``, the survivors are known to repeat each period, and to take that much more.
+        Meanwhile they go on entering any trap.
         """
-        if (key := (now.time, later > 0)) not in self._probed:
-            probe = Probe(self._process, self._target, self._goal, now, self._budget)
-            known = (self.onset(now.time)[1], (now.states, now.weights)) if later else (0.0, None)
-            self._probed[key] = probe.trap(*known), probe.whole
-        trap, whole = self._probed[key]
-        far = None if whole else self._far(order, now.time, now.time + later)
-        return far if far and (far.share or not trap) else trap
+        allowed = self._budget.tol * moment / (1 + later / now.time)
+        trap, whole = self._probe(now, later > 0)
+        if not (whole or trap) and (loss := self._bearable(now, order, allowed)) < 1:
+            # Averaged rates can make a well seem far harder to reach than it is.
+            try:
+                budget = replace(self._rough, max_work=self._budget.max_work / 20)
+                ledger = Ledger(budget, "the way to a well", FOR_TAILS)
+                march = March(self._process, self._first, now.time, ledger, loss, self._target)
+                trap = self._probe(march.to(now.time), later > 0, loss)[0]
+            except TooLargeError:
+                trap = Trap(now.states, (allowed / loss) ** (1 / order), 0.0)
+        if trap and trap.share:
+            evident = math.log(trap.share) + order * math.log(trap.time) > math.log(allowed)
+            trap = replace(trap, evident=evident)
+        if whole or (trap and trap.evident):
+            return trap
+        far = self._far(order, now.time, now.time + later)
+        return far if far and (far.evident or not trap) else trap
 
-    def beyond(self, monodromy: Monodromy, order: int) -> Trap | None:
-        """A sign of runs that last far longer than any that the map holds."""
-        known = monodromy.begin + monodromy.period * monodromy.longest(1).max()
-        return None if self._whole else self._far(order, monodromy.begin + monodromy.period, known)
+    def beyond(self, own: Monodromy, order: int, moment: float) -> Trap | None:
+        """Widen the map towards any slower well. A sign of one, if it cannot be."""
+        if self._whole:
+            return None
+        now = Snapshot(
+            own.states, own.start, log_lost=math.log(own.leak), time=own.begin + own.period
+        )
+        allowed, trap = self._budget.tol * moment, None
+        if (loss := self._bearable(now, order, allowed)) < 1:
+            try:
+                own.resolve(order, loss)
+            except (TooLargeError, AccuracyError):
+                trap = Trap(now.states, (allowed / loss) ** (1 / order), 0.0)
+        known = now.time + own.period * own.longest(1).max()
+        return trap and (self._far(order, now.time, known) or trap)
 
     def stays(self, now: Snapshot) -> bool:
         """Whether whole periods leave these survivors where they are, as a well does."""
@@ -98,9 +125,7 @@ class Lingering:
             return None
         with suppress(TooLargeError, AccuracyError):
             if not self._monodromy:
-                first = Snapshot(*self._start.survivors(process.variables))
-                first = opening(process, first, not self._start.earlier, target)
-                self._monodromy = Monodromy(process, target, self._goal, first, times, budget)
+                self._monodromy = Monodromy(process, target, self._goal, self._first, times, budget)
             own, longest = self._monodromy, 0.0
             own.most = (
                 LARGEST if needed else min(_ROWS * time / period + _TINY, saved / period, LARGEST)
@@ -123,14 +148,37 @@ class Lingering:
     def onset(self, time: float) -> tuple[float, float]:
         return onset(self._process, self._scale, time, *self._quantity)
 
+    @cached_property
+    def _first(self) -> Snapshot:
+        first = Snapshot(*self._start.survivors(self._process.variables))
+        return opening(self._process, first, not self._start.earlier, self._target)
+
+    def _probe(self, now: Snapshot, repeats: bool, floor: float = 1.0) -> tuple[Trap | None, bool]:
+        if (key := (now.time, repeats, floor)) not in self._probed:
+            probe = Probe(self._process, self._target, self._goal, now, self._budget, floor)
+            known = (self.onset(now.time)[1], (now.states, now.weights)) if repeats else (0.0, None)
+            self._probed[key] = probe.trap(*known), probe.whole
+        return self._probed[key]
+
+    def _bearable(self, now: Snapshot, order: int, allowed: float) -> float:
+        """The loss that the slowest state under averaged rates allows; or 1, if less was lost."""
+        names, target, longest = self._process.variables, self._target or self._process.until, 0.0
+        with suppress(MesolveError):
+            near = Start(names, Table(names, now.states, now.weights))
+            mean = averaged(self._process, now.time)
+            longest = (
+                longest_moment(mean, target, near, None, order, self._rough) if target else 0.0
+            )
+        missed = math.exp(now.log_lost) * longest
+        return max(allowed / longest, 1e-280) if missed > MOMENT * allowed else 1.0
+
     def _far(self, order: int, time: float, known: float) -> Trap | None:
-        """A well under averaged rates. It counts as seen, unless timed events may empty it."""
+        """A well under averaged rates. It is evident, unless timed events may empty it."""
         process, budget, target = self._process, self._budget, self._target or self._process.until
         if not target:
             return None
         with suppress(MesolveError), warnings.catch_warnings(action="ignore"):
-            rough = replace(budget, tol=max(budget.tol, 1e-4), max_work=budget.max_work / 100)
-            law = passage_law(averaged(process, time), target, rough, self._start)
+            law = passage_law(averaged(process, time), target, self._rough, self._start)
             if not law.probability:
                 return None
             law = law.given_arrival() if law.never else law
@@ -142,5 +190,7 @@ class Lingering:
                 matters = means[above] > budget.tol * means[0] * slow**above
                 if slow > _SLOW * max(known, means[0] ** (1 / order)) and alone and matters:
                     seen = not any(event.timed for event in process.events)
-                    return Trap(np.zeros((0, len(process.variables)), np.int64), next_one, seen)
+                    return Trap(
+                        np.zeros((0, len(process.variables)), np.int64), next_one, 0.0, seen
+                    )
         return None

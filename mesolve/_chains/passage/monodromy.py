@@ -24,6 +24,10 @@ from mesolve._support.errors import AccuracyError, TooLargeError
 LARGEST = 2000  # states, since the matrix is dense and each row takes a run
 _LEAST = 1e-100  # of the losses in a run; a state that is left more seldom is not resolved
 _ROUNDS = 4  # of inverse iteration, which only has to find roughly where runs stay longest
+_ENDLESS = (
+    "some runs last for more periods than can be resolved, and perhaps for ever; the curves and "
+    "quantiles can be had"
+)
 ARRIVED, FAILED, LEAKED = range(3)
 
 
@@ -86,7 +90,9 @@ class Monodromy:
         What leaks is taken to last as long as the runs from the slowest state do.
         """
         if not len(self._held):
-            self.hold(self._known[self._rows[0].places[self._rows[0].masses > self._budget.aim()]])
+            places, masses = self._rows[0][:2]
+            masses = masses * self._hopeful[places]
+            self.hold(self._known[places[masses > self._budget.aim() * masses.sum()]])
         while True:
             self._solve()
             visits, leaks = (
@@ -94,8 +100,12 @@ class Monodromy:
                 np.append(self.first_sinks[LEAKED], self.sinks[:, LEAKED]),
             )
             ends = self.sinks[:, ARRIVED if self.target else FAILED]
-            size = (visits + self.visits(order)) @ ends / 2
-            allowed = max(min(self._budget.aim() * size / self.longest(order).max(), leak), _LEAST)
+            with np.errstate(over="ignore", invalid="ignore"):
+                longest = self.longest(order).max()
+                size = (visits + self.visits(order)) @ ends / 2
+            if not longest + size < 1e290:
+                raise AccuracyError(_ENDLESS)
+            allowed = max(min(self._budget.aim() * size / longest, leak), _LEAST)
             self.leak = float(np.append(1.0, visits) @ leaks)
             # Nor may the leak be what limits how long the slowest runs last.
             weights = np.append(1 / allowed, visits / allowed + 4 * self._slowest())
@@ -146,10 +156,7 @@ class Monodromy:
         losses = np.array([row.sinks[LEAKED] for row in self._rows])
         chosen = [i for i in np.flatnonzero(losses > allowed) if self._rows[i].loss > _LEAST]
         if not chosen:
-            raise AccuracyError(
-                "some runs stay in their states for more periods than can be resolved, and "
-                "perhaps for ever; the curves and quantiles can be had"
-            )
+            raise AccuracyError(_ENDLESS)
         self._solved = False
         for i in chosen:
             loss = min(allowed[i], self._rows[i].loss) / 1e4
@@ -194,7 +201,7 @@ class Monodromy:
         known, rows = self._places, map(tuple, states.tolist())
         places = np.array([known.setdefault(row, len(known)) for row in rows], np.int64)
         if len(new := states[places >= len(self._known)]):
-            hopeless = out_of_reach(self.process, new * 1.0, new * 1.0, self._goal)
+            hopeless = out_of_reach(self.process, new.astype(float), new.astype(float), self._goal)
             self._known = np.vstack([self._known, new])
             self._hopeful = np.append(self._hopeful, ~hopeless)
         return places

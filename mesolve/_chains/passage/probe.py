@@ -36,13 +36,14 @@ class Trap:
     states: Ints
     time: float
     share: float
-
-    def matters(self, order: int, log_allowed: float) -> bool:
-        return self.share > 0 and math.log(self.share) + order * math.log(self.time) > log_allowed
+    evident: bool = False  # that they change the answer
 
 
 class Probe:
-    """Of the runs that can reach the ``goal``. It is ``whole`` if no jump leaves their states."""
+    """Of the runs that can reach the ``goal``. It is ``whole`` if no jump leaves their states.
+
+    It takes in the states of the survivors ``now`` down to a share of ``floor`` at least.
+    """
 
     def __init__(
         self,
@@ -51,10 +52,11 @@ class Probe:
         goal: Expression,
         now: Snapshot,
         budget: Budget,
+        floor: float = 1.0,
     ) -> None:
         self._process, self._target, self._goal, self._now = process, target, goal, now
         # A small chain is held whole, out to states from which it is merely a long way back.
-        states = now.states[now.weights > budget.aim() ** 3]
+        states = now.states[now.weights > min(budget.aim() ** 3, floor)]
         states = states[self._hopeful(states)]
         beyond = next_states(process, target, states, budget)
         self._seeds = np.vstack([states, beyond[self._hopeful(beyond)]])

@@ -22,7 +22,7 @@ class Stroboscopic(PassageLaw):
         self.share, self.failed = float(monodromy.start.sum()), float(monodromy.first_sinks[FAILED])
         ends = monodromy.visits(0) @ monodromy.sinks
         total = ends[ARRIVED] + ends[FAILED]
-        self.probability, self._never = ends[ARRIVED] / total, ends[FAILED] / total
+        self.probability, self._never = float(ends[ARRIVED] / total), float(ends[FAILED] / total)
         self._tables: dict[tuple[bytes, bytes], Timetable] = {}
 
     @property

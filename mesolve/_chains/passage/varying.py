@@ -67,7 +67,7 @@ class _Rest:
 
 
 class Varying(PassageLaw):
-    """Without ``reduce``, it keeps all variables and follows every period, for the final state."""
+    """Without ``reduce``, it keeps all variables and the states of all periods, for `arrivals`."""
 
     def __init__(
         self,
@@ -118,10 +118,16 @@ class Varying(PassageLaw):
 
     def arrivals(self, whole: Process) -> VaryingArrivals:
         own = self
-        if self._fate.law and after(whole.bound(), self._table.now.time).varies:
+        mapped = (
+            isinstance(self._fate.law, Stroboscopic) and self._process.variables == whole.variables
+        )
+        if self._fate.law and not mapped and after(whole.bound(), self._table.now.time).varies:
             own = Varying(whole, self._target, self._budget, self._start, reduce=False)
+        periods = law.monodromy if isinstance(law := own._fate.law, Stroboscopic) else None
         chances, time = (own._arrival, own._fate.arriving), own._table.now.time
-        return VaryingArrivals(whole, self._target, self._start, time, chances, self._budget)
+        return VaryingArrivals(
+            whole, self._target, self._start, time, chances, self._budget, periods
+        )
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
         if not (self._given and curve == "sf" and self._fate.never):
@@ -270,7 +276,8 @@ class Varying(PassageLaw):
         # Fading pulses settle only in underflow, and each one until then takes its stretches.
         tedious = len(lately) * math.log2(self._settling / now.time) > _TEDIOUS
         stalled = (endless or tedious) and self._stalled(order, 0.0)
-        if not few and self._cycles.failed and now.time > 2 * self._mapped:
+        repeats = self._reduce and not self._cycles.failed  # perhaps, which would be cheaper
+        if not (few or repeats) and now.time > 2 * self._mapped:
             # At its recent pace, following them to the end takes so much longer.
             pace = max(math.log(lately[0] / alive), 1e-300) / (now.time / 2)
             self._mapped, saved = now.time, math.log(alive / aim) / pace
@@ -279,16 +286,17 @@ class Varying(PassageLaw):
         if not (few or stalled) or now.time < _AGAIN * self._looked:
             return None
         self._looked, survivors = now.time, replace(now, states=left.states, weights=left.weights)
-        if order and (few or not judged) and (trap := self._lingering.trap(now, order)):
-            level = math.log(self._budget.tol * size) + order * math.log(now.time)
-            if math.isfinite(self._settling) and (trap.share or len(trap.states)):
-                if now.log_lost + order * math.log(trap.time) > level + math.log(MOMENT):
-                    self._doubt(order, trap, False)
+        moment = order and self._moment_so_far(order)
+        if moment and (few or not judged) and (trap := self._lingering.trap(now, order, moment)):
+            if math.isfinite(self._settling) and (trap.evident or len(trap.states)):
                 self._looked = now.time if endless else math.inf
+                missed = now.log_lost + order * math.log(trap.time)
+                if missed > math.log(MOMENT * self._budget.tol * moment):
+                    self._doubt(order, replace(trap, evident=False))
                 return None
-            if rest := self._by_periods(trap.matters(order, level)):
+            if rest := self._by_periods(trap.evident):
                 return rest
-            self._doubt(order, trap, trap.matters(order, level))
+            self._doubt(order, trap)
         ahead = Prospect(process, left.states, left.weights, now.time)
         if few and ahead.lasting(lately[0], alive):
             return _Rest(judged, final=False)
@@ -296,7 +304,7 @@ class Varying(PassageLaw):
             self._assume(f"the last {alive:.1g} go on arriving, though some rate fades")
             return _Rest(judged, final=False)
         if stalled and not ahead.lull:
-            if rest := self._by_periods(self._reduce and self._lingering.stays(survivors)):
+            if rest := self._by_periods(self._lingering.stays(survivors)):
                 return rest
             self._assume("next to none arrive later, since ever fewer did")
             return _Rest(judged if order else never + alive, final=False)
@@ -305,7 +313,7 @@ class Varying(PassageLaw):
     def _by_periods(self, needed: bool = False, saved: float = math.inf) -> _Rest | None:
         """From the map of one period, if that can be had. The table then ends where it begins."""
         time = self._table.now.time
-        if not (self._reduce and (monodromy := self._lingering.monodromy(time, needed, saved))):
+        if not (monodromy := self._lingering.monodromy(time, needed, saved)):
             return None
         law = Stroboscopic(monodromy)
         arrival = monodromy.first_sinks[ARRIVED] + law.share * law.probability
@@ -317,18 +325,23 @@ class Varying(PassageLaw):
     def _check_periods(self, order: int) -> None:
         """Look for slow runs that the sum over periods has left out."""
         if not isinstance(self._rest.law, Stroboscopic):
-            later = self._later.moment(1)
-            if not (trap := self._lingering.trap(self._table.now, order, later)):
+            now, moment = self._table.now, self._moment_so_far(order)
+            if not (trap := self._lingering.trap(now, order, moment, self._later.moment(1))):
                 return
-            needed = trap.matters(order, math.log(self._budget.tol) + order * math.log(later))
-            if not (rest := self._by_periods(needed)):
-                self._doubt(order, trap, needed)
+            if not (rest := self._by_periods(trap.evident)):
+                self._doubt(order, trap)
                 return
             self._rest = rest
         law = self._rest.law
         assert isinstance(law, Stroboscopic)
-        if trap := self._lingering.beyond(law.monodromy, order):
-            self._doubt(order, trap, trap.share > 0)
+        if trap := self._lingering.beyond(law.monodromy, order, self._moment_so_far(order)):
+            self._doubt(order, trap)
+
+    def _moment_so_far(self, order: int) -> float:
+        """Roughly E[T**order; arrival], from the table and the rest that is known."""
+        share, table = self._rest.arriving, self._table
+        later = share and share * (table.now.time**order + self._later.moment(order))
+        return float(table.masses @ table.times**order + later)
 
     def _check_losses(self, order: int) -> None:
         """What was lost until the rates settled may have been in states that are slow now."""
@@ -337,9 +350,7 @@ class Varying(PassageLaw):
             return
         later, start = after(process, now.time), self._survivors()
         longest = longest_moment(later, self._target, start, process, order, budget)
-        moment = self._table.masses @ self._table.times**order
-        moment += self._rest.arriving and self._rest.arriving * self._later.moment(order)
-        if math.exp(now.log_lost) * longest > MOMENT * budget.tol * moment:
+        if math.exp(now.log_lost) * longest > MOMENT * budget.tol * self._moment_so_far(order):
             self._assume(
                 f"no rare runs are missed, though some may take {longest ** (1 / order):.1g}"
             )
@@ -348,8 +359,8 @@ class Varying(PassageLaw):
         now, names = self._table.now, self._process.variables
         return Start(names, Table(names, now.states, now.weights), earlier=True)
 
-    def _doubt(self, order: int, trap: Trap, evident: bool) -> None:
-        if evident:
+    def _doubt(self, order: int, trap: Trap) -> None:
+        if trap.evident:
             raise AccuracyError(
                 f"moment {order} rests on rare runs that take about {trap.time:.1g}, which is too "
                 "long to follow the rates; the curves and quantiles can be had"

@@ -22,6 +22,7 @@ from mesolve._models.derivatives import signed_parts
 from mesolve._models.expression import TIME, ZERO, Expression, call, named
 from mesolve._models.process import Process
 from mesolve._results.accumulation import Total
+from mesolve._results.distribution import Distribution
 from mesolve._results.law import Table
 from mesolve._results.start import Start
 from mesolve._support.budget import MAX_WORK, MOMENT, Budget
@@ -98,9 +99,8 @@ class _Endless:
         """Next to nothing was added lately. That is all, unless rates or slow runs add more."""
         process, budget, times = self._process, self._budget, np.array([time / 2, time])
         halfway, then = solve_transient(process, self._start, times, budget)
-        states, weights = then._law.joint()
-        now = Snapshot(states, weights, math.log(then.mass or 1e-300), time=time)
-        ahead = Prospect(process, states, weights, time, *signed_parts(self._quantity))
+        now = _snapshot(then, time)
+        ahead = Prospect(process, now.states, now.weights, time, *signed_parts(self._quantity))
         if then.mass <= budget.aim() and ahead.lasting(halfway.mass, then.mass):
             return self._checked(total, now) if then.mass else total._replace(proven=False)
         if ahead.lull:
@@ -112,12 +112,11 @@ class _Endless:
 
     def _checked(self, total: Total, now: Snapshot, later: float = 0.0) -> Total:
         """The total, or a better one, if it has left out slow runs."""
-        if trap := self._lingering.trap(now, 1, later):
-            size = self._largest(now) if len(trap.states) else 1.0
-            needed = size > 0 and trap.matters(1, math.log(self._budget.tol * total.size / size))
-            if found := self._by_periods(now.time, needed):
+        lifetime = total.size / self._start.mass / self._largest(now)
+        if trap := self._lingering.trap(now, 1, lifetime, later):
+            if found := self._by_periods(now.time, trap.evident):
                 return found
-            _doubt(trap, needed)
+            _doubt(trap)
         return total._replace(proven=False)
 
     def _repeating(self, time: float) -> Total | None:
@@ -131,7 +130,7 @@ class _Endless:
         (then,) = solve_transient(process, start, times[:1], budget)
         if not (then.mass and totals[1].size > totals[0].size):
             return None
-        now, sums, ledger = Snapshot(*then._law.joint()), [], Ledger(budget, "one period")
+        now, sums, ledger = _snapshot(then, times[0]), [], Ledger(budget, "one period")
         for begin, end, early, late in zip(times, times[1:], totals, totals[1:], strict=False):
             first = Snapshot(now.states, now.weights, time=begin)
             now = March(process, first, end, ledger, budget.aim() ** 2).to(end)
@@ -145,7 +144,7 @@ class _Endless:
         total = sums[1]._replace(error=sums[1].error + error)
         if not total.error <= MOMENT / 10 * budget.tol * total.size:
             return None
-        return self._checked(total, replace(now, log_alive=math.log(then.mass)), period / leave)
+        return self._checked(total, _snapshot(then, times[0]), period / leave)
 
     def _by_periods(self, time: float, needed: bool = False) -> Total | None:
         """The totals of all periods add up to that of one, from the sum of their beginnings."""
@@ -153,6 +152,8 @@ class _Endless:
             return None
         budget, start = self._budget, self._start
         (early,) = totals_until(self._process, self._quantity, start, np.array([own.begin]), budget)
+        if trap := self._lingering.beyond(own, 1, own.period * own.visits(0).sum()):
+            _doubt(trap)
         while True:
             total = _sum(early, self._in_one_period(own), start.mass * own.visits(0).sum())
             # The quantity may be far larger in the states that were left out.
@@ -164,13 +165,13 @@ class _Endless:
                 own.resolve(1, own.leak * max(allowed / doubt / 10, 1e-10))
             except (TooLargeError, AccuracyError):
                 return None
-        if trap := self._lingering.beyond(own, 1):
-            _doubt(trap, trap.share > 0)
         return total._replace(error=total.error + doubt + own.error * total.size, proven=False)
 
     def _in_one_period(self, own: Monodromy) -> Total:
         process, clock = after(self._process, own.begin), {TIME: call("+", named(TIME), own.begin)}
-        events = (replace(event.bind(clock), at_start=False) for event in process.events)
+        events = (
+            replace(e, condition=e.condition.bind(clock), at_start=False) for e in process.events
+        )
         jumps = tuple(jump.bind(clock) for jump in process.jumps)
         process, visits = replace(process, jumps=jumps, events=tuple(events)), own.visits(0)
         start = Start(
@@ -188,7 +189,12 @@ class _Endless:
         if math.isinf(size):  # such as 1 / x, in a box that holds x = 0
             box = Tail.within(states.min(axis=0) * 1.0, states.max(axis=0) * 1.0, proven=False)
             size = box.mean(self._quantity, variables, during)
-        return min(size, 1e100)
+        return min(max(size, 1e-100), 1e100)
+
+
+def _snapshot(law: Distribution, time: float) -> Snapshot:
+    alive, lost = np.log([law.mass or 1e-300, law.error or 1e-300])
+    return Snapshot(*law._law.joint(), alive, lost, time=time)
 
 
 def _sum(first: Total, second: Total, times: float = 1.0) -> Total:
@@ -196,8 +202,8 @@ def _sum(first: Total, second: Total, times: float = 1.0) -> Total:
     return first.less(Total(*scaled, second.method, second.proven))
 
 
-def _doubt(trap: Trap, evident: bool) -> None:
-    if evident:
+def _doubt(trap: Trap) -> None:
+    if trap.evident:
         raise AccuracyError(
             f"the total rests on rare runs that take about {trap.time:.1g}, which is too long to "
             "follow the rates; totals to finite times can be had"

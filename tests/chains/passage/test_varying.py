@@ -130,9 +130,15 @@ def test_rare_dormant_runs_count_in_the_mean():
 
 
 @pytest.mark.parametrize(("entry", "waking", "tol"), [(1e-9, 1e-9, 1e-4), (1e-18, 1e-14, 1e-10)])
-def test_under_periodic_rates_they_are_not_dropped_in_silence(entry, waking, tol):
-    with pytest.raises(ms.AccuracyError, match="rests on rare runs"):
-        ms.first_passage(dormant(entry, waking, "(t % 24 < 1)"), tol=tol).mean()
+def test_rare_dormant_runs_count_under_periodic_rates(entry, waking, tol):
+    mean = 1 + 23 / math.expm1(1)  # of the time awake
+    found = ms.first_passage(dormant(entry, waking, "(t % 24 < 1)"), tol=tol).mean()
+    assert_allclose(found, mean * (1 + entry / waking), rtol=1e-7, atol=0)
+
+
+def test_a_pulse_too_late_for_the_digits_of_the_time_is_refused():
+    with pytest.raises(ms.AccuracyError, match="more than tol"):
+        _ = hazard("max(0, 1 - abs(t - 1e7))").probability
 
 
 def test_a_hazard_that_lasts_many_periods():

@@ -1,0 +1,90 @@
+"""Rare, slow runs. The rates are steps, so that mpmath gives the map of a period exactly."""
+
+import math
+
+import mpmath
+import pytest
+from numpy.testing import assert_allclose
+
+import mesolve as ms
+
+INF = math.inf
+
+
+def gated(entry, waking=1, clock="t", more=()):
+    """State 2 is left through 3, which is filled in one third of a period and opens in the last."""
+    phases = [f"({n} <= ({clock}) % 3 < {n + 1})" for n in range(3)]
+    edges = [(0, 1, (4, 3, 3)), (0, 2, (entry,) * 3), (2, 3, (waking, 0, 0)), (3, 2, (16,) * 3)]
+    edges += [(3, 1, (0, 0, 1)), *more]
+    jumps = [
+        ({"x": b - a}, f"(x == {a}) * ({' + '.join(map('{} * {}'.format, rates, phases))})")
+        for a, b, rates in edges
+    ]
+    return ms.Model(start={"x": 0}, jumps=jumps, until="x == 1 or x == 4"), edges
+
+
+@mpmath.workdps(50)
+def exact(edges, periods=0):
+    """The chance of ending in state 1, the mean and variance given that, and the cdf so late."""
+    size = 5
+    # With two more states, an exponential also integrates what has arrived, once and twice.
+    steps = []
+    for phase in range(3):
+        big = mpmath.zeros(size + 2)
+        for a, b, rates in edges:
+            big[a, b] += rates[phase]
+            big[a, a] -= rates[phase]
+        big[1, size] = big[size, size + 1] = 1
+        steps.append(mpmath.expm(big))
+    whole, live = steps[0] * steps[1] * steps[2], (0, 2, 3)
+    stay = mpmath.matrix([[whole[a, b] for b in live] for a in live])
+    arrived, once, twice = (mpmath.matrix([whole[a, b] for a in live]) for b in (1, size, size + 1))
+    sums = (mpmath.eye(3) - stay) ** -1
+    chance = sums * arrived
+    first = sums * (3 * arrived - once + 3 * stay * chance)
+    second = sums * (9 * arrived - 6 * once + 2 * twice + stay * (9 * chance + 6 * first))
+    mean = first[0] / chance[0]
+    cdf = (whole**periods * steps[0] ** 0.5)[0, 1] if periods else 0
+    return [float(mpmath.re(x)) for x in (chance[0], mean, second[0] / chance[0] - mean**2, cdf)]
+
+
+@pytest.mark.parametrize(("entry", "tol"), [(1e-14, 1e-6), (1e-22, 1e-10), (1e-9, 1e-10)])
+def test_a_trap_whose_way_out_needs_rates_that_are_out_of_phase(entry, tol):
+    model, edges = gated(entry)
+    passage, (_, mean, variance, _) = ms.first_passage(model, tol=tol), exact(edges)
+    found = passage.mean(), passage.var(), *ms.accumulate(model, "1", [INF], tol=tol)
+    assert_allclose(found, [mean, variance, mean], rtol=100 * tol, atol=0)
+
+
+def test_two_time_scales_and_two_ends():
+    model, edges = gated(0.1, more=[(2, 4, (1e-9, 0, 0))])
+    chance, mean, variance, cdf = exact(edges, periods=10**8)
+    passage = ms.first_passage(model, "x == 1")
+    given = passage.given_arrival()
+    found = [passage.probability, given.mean(), given.var(), given.ppf(cdf / chance)]
+    assert_allclose(found, [chance, mean, variance, 3e8 + 0.5], rtol=1e-8, atol=0)
+    assert_allclose(ms.first_passage(model).final.mean("x == 1"), chance, rtol=1e-10, atol=0)
+
+
+def test_without_a_period_they_are_refused_or_warned_of():
+    with pytest.raises(ms.AccuracyError, match="rests on rare runs"):
+        ms.first_passage(gated(1e-12, clock="t + 1e-3 * sqrt(t)")[0], tol=1e-4).mean()
+    with pytest.warns(UserWarning, match="no rare runs are missed"):
+        ms.first_passage(gated(1e-40, clock="t + 1e-3 * sqrt(t)")[0], tol=1e-4).mean()
+
+
+def test_a_total_over_a_thousand_periods():
+    model = ms.Model(start={"x": 0}, jumps=[({"x": 1}, "1e-3 * (t % 2 < 1)")], until="x == 1")
+    assert_allclose(ms.accumulate(model, "t % 2 < 1", [INF]), 1000, rtol=1e-10, atol=0)
+
+
+def test_a_start_is_solved_again_for_its_slow_states():
+    def cell(entry, hazard):
+        jumps = [({"x": 1}, 300), ({"x": -1}, "x"), ({"s": 1}, f"{entry} * (s < 2)")]
+        jumps += [({"s": -2}, "1e-20 * (s == 2)"), ({"d": 1}, f"{hazard} * (s < 2)")]
+        return ms.Model(start={"x": 0, "s": 0, "d": 0}, jumps=jumps, until="d == 1")
+
+    start, later = ms.evolve(cell(2e-10, 0), [1], tol=1e-7)[0], cell(0, 1)
+    found = ms.first_passage(later, start=start, tol=1e-6).mean()
+    total = ms.accumulate(later, "1", [INF], start, tol=1e-6)[0]
+    assert_allclose([found, total], 1 + 1e20 * 2e-10**2 / 2, rtol=1e-6, atol=0)
