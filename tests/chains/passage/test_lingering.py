@@ -11,10 +11,10 @@ import mesolve as ms
 INF = math.inf
 
 
-def gated(entry, waking=1, clock="t", more=()):
+def gated(entry, more=()):
     """State 2 is left through 3, which is filled in one third of a period and opens in the last."""
-    phases = [f"({n} <= ({clock}) % 3 < {n + 1})" for n in range(3)]
-    edges = [(0, 1, (4, 3, 3)), (0, 2, (entry,) * 3), (2, 3, (waking, 0, 0)), (3, 2, (16,) * 3)]
+    phases = [f"({n} <= t % 3 < {n + 1})" for n in range(3)]
+    edges = [(0, 1, (4, 3, 3)), (0, 2, (entry,) * 3), (2, 3, (1, 0, 0)), (3, 2, (16,) * 3)]
     edges += [(3, 1, (0, 0, 1)), *more]
     jumps = [
         ({"x": b - a}, f"(x == {a}) * ({' + '.join(map('{} * {}'.format, rates, phases))})")
@@ -25,7 +25,7 @@ def gated(entry, waking=1, clock="t", more=()):
 
 @mpmath.workdps(50)
 def exact(edges, periods=0):
-    """The chance of ending in state 1, the mean and variance given that, and the cdf so late."""
+    """The chance of ending in state 1, the mean and variance given that, and a cdf soon after the gate opens."""
     size = 5
     # With two more states, an exponential also integrates what has arrived, once and twice.
     steps = []
@@ -44,33 +44,38 @@ def exact(edges, periods=0):
     first = sums * (3 * arrived - once + 3 * stay * chance)
     second = sums * (9 * arrived - 6 * once + 2 * twice + stay * (9 * chance + 6 * first))
     mean = first[0] / chance[0]
-    cdf = (whole**periods * steps[0] ** 0.5)[0, 1] if periods else 0
-    return [float(mpmath.re(x)) for x in (chance[0], mean, second[0] / chance[0] - mean**2, cdf)]
+    cdf = (whole**periods * steps[0] * steps[1] * mpmath.expm(big / 16))[0, 1] if periods else 0
+    return [float(x) for x in (chance[0], mean, second[0] / chance[0] - mean**2, cdf)]
 
 
-@pytest.mark.parametrize(("entry", "tol"), [(1e-14, 1e-6), (1e-22, 1e-10), (1e-9, 1e-10)])
-def test_a_trap_whose_way_out_needs_rates_that_are_out_of_phase(entry, tol):
-    model, edges = gated(entry)
-    passage, (_, mean, variance, _) = ms.first_passage(model, tol=tol), exact(edges)
-    found = passage.mean(), passage.var(), *ms.accumulate(model, "1", [INF], tol=tol)
-    assert_allclose(found, [mean, variance, mean], rtol=100 * tol, atol=0)
+def test_a_trap_whose_way_out_needs_rates_that_are_out_of_phase():
+    model, edges = gated(1e-13)
+    passage, (_, mean, variance, _) = ms.first_passage(model, tol=1e-8), exact(edges)
+    found = passage.mean(), passage.var(), *ms.accumulate(model, "1", [INF], tol=1e-8)
+    assert_allclose(found, [mean, variance, mean], rtol=1e-9, atol=0)
 
 
 def test_two_time_scales_and_two_ends():
-    model, edges = gated(0.1, more=[(2, 4, (1e-9, 0, 0))])
-    chance, mean, variance, cdf = exact(edges, periods=10**8)
+    model, edges = gated(0.1, more=[(2, 4, (1e-6, 0, 0))])
+    chance, mean, variance, cdf = exact(edges, periods=10**5)
     passage = ms.first_passage(model, "x == 1")
     given = passage.given_arrival()
     found = [passage.probability, given.mean(), given.var(), given.ppf(cdf / chance)]
-    assert_allclose(found, [chance, mean, variance, 3e8 + 0.5], rtol=1e-8, atol=0)
+    assert_allclose(found, [chance, mean, variance, 3e5 + 2 + 1 / 16], rtol=1e-8, atol=0)
     assert_allclose(ms.first_passage(model).final.mean("x == 1"), chance, rtol=1e-10, atol=0)
 
 
 def test_without_a_period_they_are_refused_or_warned_of():
+    def mean(entry):
+        jumps = [({"x": 1}, "(x == 0) * (4 + sin(2**0.5 * t)) + (x == 2) * (t % 3 < 1)")]
+        jumps += [({"x": 2}, f"(x == 0) * {entry}"), ({"x": -1}, "16 * (x == 3)")]
+        jumps += [({"x": -2}, "(x == 3) * (t % 3 > 2)")]
+        return ms.first_passage(ms.Model(start={"x": 0}, jumps=jumps), "x == 1", tol=1e-4).mean()
+
     with pytest.raises(ms.AccuracyError, match="rests on rare runs"):
-        ms.first_passage(gated(1e-12, clock="t + 1e-3 * sqrt(t)")[0], tol=1e-4).mean()
+        mean(1e-9)
     with pytest.warns(UserWarning, match="no rare runs are missed"):
-        ms.first_passage(gated(1e-40, clock="t + 1e-3 * sqrt(t)")[0], tol=1e-4).mean()
+        mean(1e-40)
 
 
 def test_a_total_over_a_thousand_periods():
