@@ -13,17 +13,13 @@ INF = math.inf
 
 def gated(entry, more=()):
     """State 2 is left through 3, which is filled in one third of a period and opens in the last."""
-    phases = [f"({n} <= t % 3 < {n + 1})" for n in range(3)]
-    edges = [(0, 1, (4, 3, 3)), (0, 2, (entry,) * 3), (2, 3, (1, 0, 0)), (3, 2, (16,) * 3)]
-    edges += [(3, 1, (0, 0, 1)), *more]
-    jumps = [
-        ({"x": b - a}, f"(x == {a}) * ({' + '.join(map('{} * {}'.format, rates, phases))})")
-        for a, b, rates in edges
-    ]
+    edges = [(0, 1, "6"), (0, 2, entry), (2, 3, "t % 3 < 1"), (3, 2, "16"), (3, 1, "t % 3 >= 2")]
+    edges += more
+    jumps = [({"x": b - a}, f"(x == {a}) * ({rate})") for a, b, rate in edges]
     return ms.Model(start={"x": 0}, jumps=jumps, until="x == 1 or x == 4"), edges
 
 
-@mpmath.workdps(50)
+@mpmath.workdps(30)
 def exact(edges, periods=0):
     """The chance of ending in state 1, the mean and variance given that, and a cdf soon after the gate opens."""
     size = 5
@@ -31,9 +27,10 @@ def exact(edges, periods=0):
     steps = []
     for phase in range(3):
         big = mpmath.zeros(size + 2)
-        for a, b, rates in edges:
-            big[a, b] += rates[phase]
-            big[a, a] -= rates[phase]
+        for a, b, text in edges:
+            rate = float(eval(text, {"t": phase}))
+            big[a, b] += rate
+            big[a, a] -= rate
         big[1, size] = big[size, size + 1] = 1
         steps.append(mpmath.expm(big))
     whole, live = steps[0] * steps[1] * steps[2], (0, 2, 3)
@@ -49,14 +46,14 @@ def exact(edges, periods=0):
 
 
 def test_a_trap_whose_way_out_needs_rates_that_are_out_of_phase():
-    model, edges = gated(1e-13)
+    model, edges = gated("1e-13")
     passage, (_, mean, variance, _) = ms.first_passage(model, tol=1e-8), exact(edges)
     found = passage.mean(), passage.var(), *ms.accumulate(model, "1", [INF], tol=1e-8)
     assert_allclose(found, [mean, variance, mean], rtol=1e-9, atol=0)
 
 
 def test_two_time_scales_and_two_ends():
-    model, edges = gated(0.1, more=[(2, 4, (1e-6, 0, 0))])
+    model, edges = gated("0.1", more=[(2, 4, "1e-6")])
     chance, mean, variance, cdf = exact(edges, periods=10**5)
     passage = ms.first_passage(model, "x == 1")
     given = passage.given_arrival()
