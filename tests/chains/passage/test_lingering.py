@@ -21,7 +21,7 @@ def gated(entry, more=()):
 
 @mpmath.workdps(30)
 def exact(edges, periods=0):
-    """The chance of ending in state 1, the mean and variance given that, and a cdf soon after the gate opens."""
+    """The chance of state 1, the mean and variance given that, and a cdf as the gate opens."""
     size = 5
     # With two more states, an exponential also integrates what has arrived, once and twice.
     steps = []
