@@ -64,15 +64,15 @@ class Lingering:
         """
         allowed = self._budget.tol * moment / (1 + later / now.time)
         trap, whole = self._probe(now, later > 0)
-        if not (whole or trap) and (loss := self._bearable(now, order, allowed)) < 1:
-            # Averaged rates can make a well seem far harder to reach than it is.
+        if not whole and (loss := self._bearable(now, order, allowed, trap)) < 1:
+            # What was lost may be in the trap, or in a well that averaged rates seldom reach.
             try:
                 budget = replace(self._rough, max_work=self._budget.max_work / 20)
                 ledger = Ledger(budget, "the way to a well", FOR_TAILS)
                 march = March(self._process, self._first, now.time, ledger, loss, self._target)
-                trap = self._probe(march.to(now.time), later > 0, loss)[0]
+                trap = self._probe(march.to(now.time), later > 0, loss)[0] or trap
             except TooLargeError:
-                trap = Trap(now.states, (allowed / loss) ** (1 / order), 0.0)
+                trap = trap or Trap(now.states, (allowed / loss) ** (1 / order), 0.0)
         if trap and trap.share:
             evident = math.log(trap.share) + order * math.log(trap.time) > math.log(allowed)
             trap = replace(trap, evident=evident)
@@ -89,7 +89,7 @@ class Lingering:
             own.states, own.start, log_lost=math.log(own.leak), time=own.begin + own.period
         )
         allowed, trap = self._budget.tol * moment, None
-        if (loss := self._bearable(now, order, allowed)) < 1:
+        if (loss := self._bearable(now, order, allowed, None)) < 1:
             try:
                 own.resolve(order, loss)
             except (TooLargeError, AccuracyError):
@@ -160,15 +160,15 @@ class Lingering:
             self._probed[key] = probe.trap(*known), probe.whole
         return self._probed[key]
 
-    def _bearable(self, now: Snapshot, order: int, allowed: float) -> float:
-        """The loss that the slowest state under averaged rates allows; or 1, if less was lost."""
-        names, target, longest = self._process.variables, self._target or self._process.until, 0.0
-        with suppress(MesolveError):
-            near = Start(names, Table(names, now.states, now.weights))
-            mean = averaged(self._process, now.time)
-            longest = (
-                longest_moment(mean, target, near, None, order, self._rough) if target else 0.0
-            )
+    def _bearable(self, now: Snapshot, order: int, allowed: float, trap: Trap | None) -> float:
+        """The loss that the trap, or else averaged rates, allow; or 1, if less was lost."""
+        names, target = self._process.variables, self._target or self._process.until
+        longest = math.exp(min(order * math.log(trap.time), 600)) if trap else 0.0
+        if target and not trap:
+            with suppress(MesolveError):
+                near = Start(names, Table(names, now.states, now.weights))
+                mean = averaged(self._process, now.time)
+                longest = longest_moment(mean, target, near, None, order, self._rough)
         missed = math.exp(now.log_lost) * longest
         return max(allowed / longest, 1e-280) if missed > MOMENT * allowed else 1.0
 

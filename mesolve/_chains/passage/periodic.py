@@ -60,7 +60,22 @@ class Cycles:
         return None
 
 
-class _Repeating(PassageLaw):
+class OverPeriods(PassageLaw):
+    """A sum over periods. Its curves and moments are for those who arrive."""
+
+    _never: float
+
+    @property
+    def never(self) -> float:
+        return self._never
+
+    def given_arrival(self) -> PassageLaw:
+        new = copy.copy(self)
+        new.probability, new._never = 1.0, 0.0
+        return new
+
+
+class _Repeating(OverPeriods):
     """A geometric number of periods, and then a part of one, as in the table from ``begin`` on."""
 
     def __init__(
@@ -87,15 +102,6 @@ class _Repeating(PassageLaw):
         # A few who leave more slowly than the others would be all that is left in the end.
         alike = np.all(changes <= self._leave * (sizes + budget.aim()) / 100)
         return bool(alike and error <= budget.tol / 2)
-
-    @property
-    def never(self) -> float:
-        return self._never
-
-    def given_arrival(self) -> PassageLaw:
-        new = copy.copy(self)
-        new.probability, new._never = 1.0, 0.0
-        return new
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
         """Of ``cdf`` or ``sf``, for those who arrive."""

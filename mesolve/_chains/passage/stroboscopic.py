@@ -1,19 +1,18 @@
 """The rest of a passage under periodic rates: whole periods by the monodromy, then part of one."""
 
-import copy
-
 import numpy as np
 from scipy.special import binom
 
 from mesolve._chains.passage.monodromy import ARRIVED, FAILED, Monodromy
+from mesolve._chains.passage.periodic import OverPeriods
 from mesolve._chains.passage.timetable import Timetable
 from mesolve._chains.transient.window import Snapshot
-from mesolve._results.passage import Curve, PassageLaw
+from mesolve._results.passage import Curve
 from mesolve._results.result import Accuracy
 from mesolve._support.arrays import Floats, Ints
 
 
-class Stroboscopic(PassageLaw):
+class Stroboscopic(OverPeriods):
     """Of the ``share`` of all runs that may yet arrive when the map begins; ``failed`` cannot."""
 
     def __init__(self, monodromy: Monodromy) -> None:
@@ -29,15 +28,6 @@ class Stroboscopic(PassageLaw):
     def accuracy(self) -> Accuracy:  # type: ignore[override]
         own = self.monodromy
         return Accuracy("monodromy", own.error + own.leak / self.share, False)
-
-    @property
-    def never(self) -> float:
-        return self._never
-
-    def given_arrival(self) -> PassageLaw:
-        new = copy.copy(self)
-        new.probability, new._never = 1.0, 0.0
-        return new
 
     def moment(self, order: int) -> float:
         """For those who arrive. The arrivals of all periods add up to those of one, from a sum."""
