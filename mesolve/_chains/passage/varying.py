@@ -2,125 +2,89 @@
 
 Curves come from a run to the times asked for. Moments, quantiles and the chance of arrival need all
 times: they come from a table, and from the passage at constant rates once nothing changes any more,
-or from one period once it repeats the last.
+or from one period if the rates are periodic.
 """
 
 import copy
 import math
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.special import binom
 
 from mesolve._chains.passage.endings import VaryingArrivals
-from mesolve._chains.passage.law import passage_law
-from mesolve._chains.passage.lingering import lingering
-from mesolve._chains.passage.periodic import Cycles, Standing, period_of
+from mesolve._chains.passage.follower import GONE, Follower
 from mesolve._chains.passage.readings import Readings
-from mesolve._chains.passage.reduction import essential
-from mesolve._chains.passage.timetable import Timetable
-from mesolve._chains.proofs.invariants import out_of_reach
-from mesolve._chains.transient.march import opening
-from mesolve._chains.transient.prospect import Prospect
+from mesolve._chains.passage.stroboscopic import Stroboscopic
 from mesolve._chains.transient.settling import (
-    DOUBLINGS,
-    PATIENCE,
     after,
-    first_scale,
-    settling_time,
 )
-from mesolve._chains.transient.window import Snapshot
-from mesolve._linalg.expm.ledger import Ledger
 from mesolve._models.expression import Expression
 from mesolve._models.process import Process
-from mesolve._results.law import Table
 from mesolve._results.passage import Curve, PassageLaw
 from mesolve._results.result import Accuracy
 from mesolve._results.start import Start
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import MOMENT, Budget
-from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
-
-_GONE = -690.0  # the log of a share of survivors that floats cannot tell from none
-_RAREST = 1e-70  # a probability of arrival, below which no finer table is made
-_TEDIOUS = 100  # stretches, which are too many to spend on waiting for the rates to settle
-_AGAIN = 1.2  # times the time at which the rates ahead were last looked at in vain
-
-
-@dataclass(frozen=True)
-class _Rest:
-    """What becomes of those who are left where the table ends."""
-
-    never: float
-    share: float = 0.0  # who take the passage ``law`` from then on
-    law: PassageLaw | None = None
-    final: bool = True  # or else some are left, who are too few to matter so far
-
-    @property
-    def arriving(self) -> float:
-        return self.share * self.law.probability if self.law else 0.0
+from mesolve._support.errors import AccuracyError
 
 
 class Varying(PassageLaw):
-    """Without ``reduce``, it keeps all variables and follows every period, for the final state."""
-
     def __init__(
-        self,
-        process: Process,
-        target: Expression,
-        budget: Budget,
-        start: Start | None,
-        reduce: bool = True,
+        self, process: Process, target: Expression, budget: Budget, start: Start | None
     ) -> None:
         self._start = start or Start.at(process.variables, process.start)
-        self._target, self._budget = target.bind(process.parameters), budget
-        process = essential(process.bound(), self._target.names) if reduce else process.bound()
-        self._process, self._reduce = process, reduce
+        self._target, self._budget, self._given = target.bind(process.parameters), budget, False
         budget.aim(self._start.error)
-        states, weights = self._start.survivors(process.variables)
-        first = opening(process, Snapshot(states, weights), not self._start.earlier, self._target)
-        self._first, self.scale = first, min(first_scale(process, states), period_of(process))
-        self._readings = Readings(process, self._target, first, budget)
-        self._given = self._warned = False
-        self._hopeful: dict[float, float] = {}  # at the end of each stretch, who may yet arrive
-        self._cycles: Cycles
-        self._ledger = Ledger(budget, "following the passage to its end")
-        self._table, self._rest = self._new_table(1.0), _Rest(0.0, final=False)
+        self._runs = runs = Follower(
+            process.bound(), self._target, self._start, budget, reduce=True
+        )
+        self._readings, self.scale = (
+            Readings(runs.process, self._target, runs.first, budget),
+            runs.scale,
+        )
 
     @property
     def accuracy(self) -> Accuracy:  # type: ignore[override]
-        rest, own = self._fate, self._readings
-        error = max(own.error * self._unit, self._table.total_error) + self._start.relative_error
+        rest, own = self._runs.fate, self._readings
+        error = max(own.error, self._table_error(1)) * self._unit + self._start.relative_error
         error += rest.share * rest.law.accuracy.error if rest.law else 0.0
-        methods = ", ".join(["sparse", *(self._ledger.methods | own.methods)])
+        methods = ", ".join(["sparse", *(self._runs.ledger.methods | own.methods)])
         return Accuracy(methods, error / self._unit, False)
 
     @property
     def probability(self) -> float:  # type: ignore[override]
-        return 1.0 if self._given or not self._fate.never else min(self._arrival, 1.0)
+        if self._given or not self._runs.fate.never:
+            return 1.0
+        self._table_error(1)
+        return min(self._runs.arrival, 1.0)
 
     @property
     def never(self) -> float:
-        return 0.0 if self._given else self._fate.never
+        return 0.0 if self._given else self._runs.fate.never
 
     def given_arrival(self) -> PassageLaw:
         new = copy.copy(self)
         new._given = True
-        new._readings = Readings(self._process, self._target, self._first, self._budget, new._unit)
+        new._readings = Readings(
+            self._runs.process, self._target, self._runs.first, self._budget, new._unit
+        )
         return new
 
     def arrivals(self, whole: Process) -> VaryingArrivals:
-        own = self
-        if self._fate.law and after(whole.bound(), self._table.now.time).varies:
-            own = Varying(whole, self._target, self._budget, self._start, reduce=False)
-        chances, time = (own._arrival, own._fate.arriving), own._table.now.time
-        return VaryingArrivals(whole, self._target, self._start, time, chances, self._budget)
+        runs, law = self._runs, self._runs.fate.law
+        mapped = isinstance(law, Stroboscopic) and runs.process.variables == whole.variables
+        if law and not mapped and after(whole.bound(), runs.table.now.time).varies:
+            runs = Follower(whole.bound(), self._target, self._start, self._budget, reduce=False)
+        periods = law.monodromy if isinstance(law := runs.fate.law, Stroboscopic) else None
+        chances, time = (runs.arrival, runs.fate.arriving), runs.table.now.time
+        return VaryingArrivals(
+            whole, self._target, self._start, time, chances, self._budget, periods
+        )
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
-        if not (self._given and curve == "sf" and self._fate.never):
+        if not (self._given and curve == "sf" and self._runs.fate.never):
             return self._readings.at(curve, times, relative)
-        values = self.log_curve_above(curve, times, _GONE)
+        values = self.log_curve_above(curve, times, GONE)
         if relative and np.any(
             values < math.log(self.accuracy.error / (MOMENT * self._budget.tol))
         ):
@@ -128,10 +92,11 @@ class Varying(PassageLaw):
         return values
 
     def log_curve_above(self, curve: Curve, times: Floats, floor: float) -> Floats:
-        rest, table = self._fate, self._table
+        rest, table = self._runs.fate, self._runs.table
+        self._table_error(1)
         before, later = table.split(times)
         if share := rest.arriving:
-            beyond, law = times >= table.now.time, self._later
+            beyond, law = times >= table.now.time, self._runs.later
             later[~beyond] += share
             for values, own in ((before, "cdf"), (later, "sf")):
                 if own == curve and beyond.any():
@@ -147,162 +112,29 @@ class Varying(PassageLaw):
         return self._about(self.moment(1), 2)
 
     def _about(self, centre: float, order: int) -> float:
-        rest = self._followed(order)
-        times, masses = self._table.times, self._table.masses
-        total, shift = float(masses @ (times - centre) ** order), self._table.now.time - centre
+        rest = self._runs.followed(order)
+        self._table_error(MOMENT)
+        times, masses = self._runs.table.times, self._runs.table.masses
+        total, shift = float(masses @ (times - centre) ** order), self._runs.table.now.time - centre
         if share := rest.arriving:
-            moments = [1.0, *(self._later.moment(n) for n in range(1, order + 1))]
+            moments = [1.0, *(self._runs.later.moment(n) for n in range(1, order + 1))]
             if math.isinf(moments[-1]):
                 return math.inf
             if order == 2:
-                total += share * (self._later.variance() + (shift + moments[1]) ** 2)
+                total += share * (self._runs.later.variance() + (shift + moments[1]) ** 2)
             else:
                 terms = (binom(order, n) * m * shift ** (order - n) for n, m in enumerate(moments))
                 total += share * sum(terms)
         return math.inf if rest.never and not self._given else total / self._unit
 
+    def _table_error(self, allowed: float) -> float:
+        """Which may be so many times tol."""
+        if not (error := self._runs.table.total_error / self._unit) <= allowed * self._budget.tol:
+            raise AccuracyError(
+                f"the error is {error:.2g}, more than tol={self._budget.tol:g}; raise tol"
+            )
+        return error
+
     @property
     def _unit(self) -> float:
-        return self._arrival if self._given else 1.0
-
-    @property
-    def _arrival(self) -> float:
-        return self._fate.arriving + self._table.arrived
-
-    @cached_property
-    def _later(self) -> PassageLaw:
-        law = self._fate.law
-        assert law
-        return law.given_arrival() if law.never else law
-
-    @property
-    def _fate(self) -> _Rest:
-        """Rare arrival is known to be rare only after a first table, and takes a finer one."""
-        if not self._rest.final and not self._table.now.time:
-            self._followed(0)
-            while (table := self._table).arrived < table.expected / 10 and table.expected > _RAREST:
-                if table.total_error <= self._budget.aim() * table.arrived:
-                    break
-                known = table, self._rest, self._hopeful, self._cycles
-                self._table = self._new_table(table.arrived or table.expected * 1e-30)
-                self._rest = _Rest(0.0, final=False)
-                try:
-                    self._followed(0)
-                except TooLargeError:  # the probability is still right to tol
-                    self._table, self._rest, self._hopeful, self._cycles = known
-                    break
-        return self._rest
-
-    def _new_table(self, expected: float) -> Timetable:
-        process = self._process
-        table = Timetable(process, self._target, self._first, self.scale, self._ledger, expected)
-        self._hopeful, self._cycles = {}, Cycles(process, table, self._budget)
-        return table
-
-    def _followed(self, order: int) -> _Rest:
-        """Extend the table until what is left cannot change this moment."""
-        if order:
-            _ = self._fate
-        table, self._looked = self._table, 0.0
-        while not self._rest.final:
-            if table.now.time >= self.scale * 2.0**DOUBLINGS:
-                what = f"moment {order}" if order else "the probability of arrival"
-                raise AccuracyError(
-                    f"{what} is still changing at t = {table.now.time:.3g}"
-                    + "; it may be infinite" * bool(order)
-                )
-            if rest := self._left(order):
-                self._rest = rest
-                break
-            table.extend(self._cycles.stop)
-        if order and self._rest.law and table.now.time < self._settling:  # the periods repeat
-            self._lingers(order, 1.0, table.now.time + self._later.moment(1))
-        return self._rest
-
-    def _left(self, order: int) -> _Rest | None:
-        table, process, aim = self._table, self._process, self._budget.aim()
-        now, alive = table.now, math.exp(table.now.log_alive)
-        never = math.exp(now.log_ended) or 1e-308 * (now.log_ended > -math.inf)
-        if now.log_alive < _GONE:
-            return _Rest(never)
-        if now.time >= self._settling:
-            survivors = Table(process.variables, now.states, now.weights)
-            start = Start(process.variables, survivors, earlier=True)
-            law = passage_law(after(process, now.time), self._target, self._budget, start)
-            return _Rest(never + (law.never and max(alive * law.never, 1e-308)), alive, law)
-        if not now.time:
-            return None
-        states = now.states.astype(float)
-        hopeful = ~out_of_reach(process, states, states, self._target)
-        never += alive * now.weights[~hopeful].sum()
-        alive *= now.weights[hopeful].sum()
-        self._hopeful[now.time] = alive
-        weights = now.weights[hopeful] / (now.weights[hopeful].sum() or 1.0)
-        left = Standing(now.states[hopeful], weights, alive, never)
-        if self._reduce and (repeated := self._cycles.rest(left)):
-            return _Rest(never + alive * repeated.never, alive, repeated)
-        times, masses = table.times, table.masses
-        size = float(masses @ (times / now.time) ** order)
-        judged, few = self._rest.never if order else never, alive <= aim / 10 * size
-        if not alive:
-            return _Rest(judged)
-        endless = self._settling > PATIENCE * self.scale
-        lately = [a for t, a in self._hopeful.items() if t >= now.time / 2]
-        # Fading pulses settle only in underflow, and each one until then takes its stretches.
-        tedious = len(lately) * math.log2(self._settling / now.time) > _TEDIOUS
-        stalled = (endless or tedious) and self._stalled(order, 0.0)
-        if not (few or stalled) or now.time < _AGAIN * self._looked:
-            return None
-        self._looked = now.time
-        if few and order and self._lingers(order, size, now.time):
-            return None
-        ahead = Prospect(process, left.states, left.weights, now.time)
-        if few and ahead.lasting(lately[0], alive):
-            return _Rest(judged, final=False)
-        if few and endless and ahead.gradual and not self._stalled(order, alive):
-            self._assume(f"the last {alive:.1g} go on arriving, though some rate fades")
-            return _Rest(judged, final=False)
-        if stalled and not ahead.lull:
-            self._assume("next to none arrive later, since ever fewer did")
-            return _Rest(judged if order else never + alive, final=False)
-        return None
-
-    def _lingers(self, order: int, size: float, known: float) -> bool:
-        """Whether the runs have to be followed on, since some last far longer than ``known``."""
-        now, budget = self._table.now, self._budget
-        slow = lingering(self._process, self._target, self._start, budget, (now.time, known), order)
-        if not slow:
-            return False
-        timed = any(event.timed for event in self._process.events)  # which may clear them out
-        if math.isinf(self._settling) and not timed:
-            raise AccuracyError(
-                f"moment {order} rests on rare runs that take about {slow:.1g}, which is too long "
-                "to follow the rates; the curves and quantiles can be had"
-            )
-        missed = now.log_lost + order * math.log(slow / now.time)
-        if timed or missed > math.log(MOMENT * budget.tol * size):
-            self._assume(f"no rare runs are missed, though some may take about {slow:.1g}")
-        return not timed
-
-    def _assume(self, what: str) -> None:
-        if not self._warned:
-            time, self._warned = self._table.now.time, True
-            warn_unproven(
-                f"this passage time is an estimate. After t = {time:.3g}, it assumes that {what}"
-            )
-
-    def _stalled(self, order: int, alive: float) -> bool:
-        """Whether arrivals have all but ceased: beside those who are alive, or else beside all."""
-        time = self._table.now.time
-        times, masses = self._table.times, self._table.masses
-        parts = masses * (times / time) ** order
-        late = [
-            parts[(time / 2 ** (n + 1) < times) & (times <= time / 2**n)].sum() for n in range(3)
-        ]
-        little = alive / 100 if alive else self._budget.aim() / 10 * parts.sum()
-        begun = masses[times > 0].sum() > 0
-        return bool(begun and late[0] <= min(0.8 * late[1], little) and late[1] <= 0.8 * late[2])
-
-    @cached_property
-    def _settling(self) -> float:
-        return settling_time(self._process, self.scale)
+        return self._runs.arrival if self._given else 1.0
