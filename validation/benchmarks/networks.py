@@ -73,10 +73,10 @@ def storm_peer(name: str) -> Callable:
 
 
 @cache
-def _ours(name: str, cores: int) -> Measurement | str:
+def _ours(name: str) -> Measurement | str:
     """Or the refusal. It runs once, since a repeat might reuse the truncation."""
     try:
-        return measure(ours, name, repeats=1, cores=cores)
+        return measure(ours, name, repeats=1, cores=1)
     except ms.MesolveError as error:
         return f"refused with `{type(error).__name__}`"
 
@@ -120,7 +120,7 @@ def _errors(name: str, found: Measurement) -> str:
 
 
 def _compared(name: str, peer: str, other: Measurement | str, target: str = "") -> Row:
-    mine, work = _ours(name, 1), f"{name}, {NETWORKS[name].work}"
+    mine, work = _ours(name), f"{name}, {NETWORKS[name].work}"
     sides = {"": mine, "peer ": other}
     errors = [who + _errors(name, m) for who, m in sides.items() if isinstance(m, Measurement)]
     method, result, met = "" if isinstance(mine, str) else mine.value[0].method, "", False
@@ -144,14 +144,14 @@ def _storm(name: str) -> Row:
 
 def _geometric_mean() -> Row:
     work = f"The geometric mean of the {len(STANDARD)} speeds against SciPy"
-    if refused := [name for name in STANDARD if isinstance(_ours(name, 1), str)]:
+    if refused := [name for name in STANDARD if isinstance(_ours(name), str)]:
         return Row(work, "", f"refused {', '.join(refused)}", "", "", "", "5x", False)
-    speed = geometric_mean(_peer(name).seconds / _ours(name, 1).seconds for name in STANDARD)
+    speed = geometric_mean(_peer(name).seconds / _ours(name).seconds for name in STANDARD)
     return Row(work, "", "", "", "", f"{speed:.1f}x", "5x", speed >= 5)
 
 
 def _harder(name: str) -> Row:
-    network, mine = NETWORKS[name], _ours(name, 1)
+    network, mine = NETWORKS[name], _ours(name)
     work, limit = f"{name}, {network.work}", 10 if name.startswith("microtubule") else 30
     if isinstance(mine, str):
         return Row(work, "", mine, "", "", "", f"{limit} s", False)
@@ -164,12 +164,14 @@ def _harder(name: str) -> Row:
 
 
 def _two_cores(name: str) -> Row:
-    work, target = f"{name}, on two cores", "1.5x, identical"
+    work, target = f"{name}, on two cores, best of three", "1.5x, identical"
     if len(os.sched_getaffinity(0)) < 2:
         return Row(work, "", "not measured: there is one core", "", "", "", target, False)
-    one, two = _ours(name, 1), _ours(name, 2)
-    if isinstance(one, str) or isinstance(two, str):
-        return Row(work, "", str(two), f"one core: {one}", "", "", target, False)
+    if isinstance(one := _ours(name), str):
+        return Row(work, "", one, "", "", "", target, False)
+    # The two take turns, since the machine's own speed drifts by more than the difference.
+    runs = [one, *(measure(ours, name, repeats=1, cores=cores) for cores in (2, 1, 2, 1, 2))]
+    one, two = (min(runs[side::2], key=lambda run: run.seconds) for side in (0, 1))
     gap, speed = _distance(_law(name, one), _law(name, two)), one.seconds / two.seconds
     accuracy = f"the two differ by {gap:.0e}" if gap else "none; the answers are identical"
     cells = work, two.value[0].method, str(two), f"one core: {one}", accuracy, f"{speed:.2f}x"

@@ -6,17 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mesolve._chains.space.expansion import Fixed, Stepped, expand_fixed, expand_stepped
-from mesolve._chains.space.store import AHEAD, EDGES, ENDED, EXPANDED, FOUND, Ids, Store
+from mesolve._chains.space.store import AHEAD, EDGES, ENDED, EXPANDED, FOUND, Ids, Store, resized
 from mesolve._linalg.jit import CHUNK, borrowing, inline
 from mesolve._linalg.lanes import prefetch
 from mesolve._linalg.team import Member, meet
 from mesolve._models.program import Routine
 from mesolve._support.arrays import Floats, Ints
 
-GOING, FULL, LONG, CROWDED = range(4)  # or else room is wanted: in the store, queue, or ring
-# In the cursors: the first state that has not led on, the first that is not expanded, the end of
-# the queue, and the room that the queue wants.
-HEAD, READY, TAIL, WANTED = range(4)
+# In the cursors: the first state that has not led on, the first that is not expanded, and the end
+# of the queue. Then whether the store is full, the room that the queue lacks, and the ring.
+HEAD, READY, TAIL, FULL, SHORT, CROWDED = range(6)
 BINS = 256
 TURN = 192  # states that are expanded while the earlier ones lead on
 _MOST_GAIN = 2.0  # in one step back towards likely states
@@ -50,6 +49,17 @@ class Queue(NamedTuple):
     tails: bool  # whether the search goes on into the tail of a draw
     flows: Floats  # scratch
 
+    def widened(self, cursors: Ints, states: int) -> "Queue":
+        """With the room that the search has asked for, and marks for so many ``states``."""
+        ids, marks, paths = self.ids, self.marks, self.paths
+        if cursors[SHORT]:
+            ids = resized(ids, min(self.most, 2 * len(ids) + cursors[SHORT]), cursors[TAIL])
+        if states > len(marks):
+            marks = np.zeros(states, np.int32)
+            marks[: len(self.marks)] = self.marks
+        paths = np.tile(paths, (2, 1)) if cursors[CROWDED] else paths
+        return self._replace(ids=ids, marks=marks, paths=paths)
+
 
 @borrowing
 def spread(
@@ -64,13 +74,14 @@ def spread(
 ) -> None:
     """Expand the queued states, and queue where they lead, until the queue has ``most``.
 
-    Those are the two parts of the work, and the first keeps a turn ahead of the second. Each leaves
-    its status after the cursors. Only the kind of rules that is given is compiled.
+    Those are the two parts of the work, and the first keeps a turn ahead of the second. It also
+    returns for more room, and if there is too little to do for two threads. Only the kind of rules
+    that is given is compiled.
     """
     ready, tail = cursors[READY], cursors[TAIL]
     pause = ready + store.counters[EDGES] + CHUNK // 32
     while ready + store.counters[EDGES] < pause:
-        stop = min(ready + TURN, tail)
+        stop, pause = min(ready + TURN, tail), pause - 1  # a thread that is left alone stops too
         meet(member)
         if member[1] == 2:
             done = ready
@@ -87,13 +98,13 @@ def spread(
                     if waits and not expand_stepped(store, stops, stepped, strict, source):
                         break
                     done += 1
-            cursors[READY], cursors[-2] = done, FULL * (done < stop)
+            cursors[READY], cursors[FULL] = done, done < stop
         if member[0] == 0:
-            cursors[-1] = _lead_on(store, fixed, stepped, queue, cursors, ready)
+            _lead_on(store, fixed, stepped, queue, cursors, ready)
         meet(member)
         head, ready, tail = cursors[HEAD], cursors[READY], cursors[TAIL]
         narrow = member[1] - member[0] == 1 and tail - min(head, ready) < TURN
-        if cursors[-1] or cursors[-2] or narrow or head == ready == tail:
+        if cursors[FULL] or cursors[SHORT] or cursors[CROWDED] or narrow or head == ready == tail:
             break
 
 
@@ -105,7 +116,7 @@ def _lead_on(
     queue: Queue,
     cursors: Ints,
     ready: int,
-) -> int:
+) -> None:
     """Queue where the expanded states lead.
 
     With weights, a neighbour's is guessed as in a birth-death chain: it falls by the ratio of the
@@ -120,7 +131,7 @@ def _lead_on(
         queue.marks,
     )
     width, guessing, limited = flows.shape[1], len(queue.weights), len(queue.upper)
-    head, tail, status = cursors[HEAD], cursors[TAIL], GOING
+    head, tail, cursors[SHORT], cursors[CROWDED] = cursors[HEAD], cursors[TAIL], 0, 0
     for here in range(head, ready):
         source, vanishing = np.uint32(queue.ids[here]), False
         if here + AHEAD < ready:  # states that were expanded long ago lie anywhere
@@ -131,11 +142,10 @@ def _lead_on(
                 prefetch(marks, ends[edge])
         first, last = np.uint32(spans[source, 0]), np.uint32(spans[source, 1])
         wanted = tail + np.int64(last - first)
-        if min(wanted, queue.most) > len(queue.ids):
-            cursors[WANTED], status = wanted, LONG
-        if guessing and wanted - here > len(queue.paths):
-            status = CROWDED
-        if status:
+        short = max(min(wanted, queue.most) - len(queue.ids), 0)
+        crowded = guessing > 0 and wanted - here > len(queue.paths)
+        if short or crowded:
+            cursors[SHORT], cursors[CROWDED] = short, crowded
             break
         head += 1
         if store.status[source] != EXPANDED:
@@ -172,7 +182,6 @@ def _lead_on(
             if taken and not mark:
                 queue.ids[place], marks[end], tail = end, place + 1, tail + 1
     cursors[HEAD], cursors[TAIL] = head, tail
-    return status
 
 
 @inline

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mesolve._chains.space import search
 from mesolve._chains.space.expansion import fixed_rules, stepped_rules, stops_of
 from mesolve._chains.space.phases import SHARE, Phases
-from mesolve._chains.space.search import HEAD, READY, TAIL, WANTED, Queue
+from mesolve._chains.space.search import FULL, HEAD, READY, TAIL, Queue
 from mesolve._chains.space.store import (
     ARRIVED,
     EDGES,
@@ -252,24 +252,17 @@ class StateSpace:
                 done, stage = cursors[READY], _COST * waiting / 4
                 together(search.spread, (self.store, *rules, queue, cursors), stage, 100 * stage)
                 advance(cursors[READY] - done)
-                if jumps < math.inf and cursors[HEAD] < cursors[TAIL]:
+                if jumps < math.inf:
                     met += np.diff(self.store.spans[queue.ids[done : cursors[READY]]]).sum()
+                if cursors[FULL]:
                     if met > jumps:
                         return NONE
-                if cursors[-1] == search.CROWDED:
-                    queue = queue._replace(paths=np.tile(queue.paths, (2, 1)))
-                if cursors[-1] == search.LONG:
-                    length = min(most, len(queue.ids) + cursors[WANTED])
-                    queue = queue._replace(ids=resized(queue.ids, length, cursors[TAIL]))
-                if cursors[-2] == search.FULL:
                     # Each copy costs as much as a search, so a large one makes room at once.
                     factor = np.clip(1.1 * most / len(self), 2, 5) if count < 2**31 else 2
                     factor = min(factor, max(jumps / (met + 1), 2))
                     edges, needed = self.store.counters[[EDGES, NEEDED]].tolist()
                     self._reserve(len(self) + needed, edges + needed, factor)
-                    marks = np.zeros(len(self.store.status), np.int32)
-                    marks[: len(self)] = queue.marks[: len(self)]
-                    queue = queue._replace(marks=marks)
+                queue = queue.widened(cursors, len(self.store.status))
         ids = queue.ids[: cursors[TAIL]]
         expanded: Ids = ids[self.status(ids) == EXPANDED]
         return expanded

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +83,16 @@ class Trend:
         long = ledger.work > _EVIDENCE * budget.max_work
         if len(readings) < 3 or not (large or long):
             return
-        first, before, wide = readings[-3], readings[-2], chain.wide
+        times, counts, rates = map(np.array, zip(*_path(chain, now.means, time, stop), strict=True))
+        growth = self._growth(chain, counts)
+        if large:
+            truncation.require_room(states * growth.max())
+        if long:
+            ledger.expect(self._work(chain, times, growth, rates))
+
+    def _growth(self, chain: Chain, counts: Floats) -> Floats:
+        """The factors by which the window will have grown at these counts."""
+        first, now, wide = self._readings[-3], self._readings[-1], chain.wide
 
         def swelling(old: Floats, new: Floats) -> float:
             return float(
@@ -92,20 +101,22 @@ class Trend:
 
         seen = swelling(first.means, now.means)
         # The path's rough steps can overshoot a pulse.
-        telling = seen > 0 and not process.depends_on_time
-        trust = np.clip(math.log(states / first.states) / seen, 0, 1) if telling else 0.0
-        times, counts, rates = map(np.array, zip(*_path(chain, now.means, time, stop), strict=True))
-        growth = np.exp([min(s := swelling(now.means, x), trust * s) for x in counts])
-        if large:
-            truncation.require_room(states * growth.max())
-        paces = [(b.work - a.work) / (b.time - a.time) for a, b in ((first, before), (before, now))]
-        if long and paces[1] > paces[0] / 1.2:
-            activity = growth * np.fmin(rates / (rates[0] or 1.0), 1)
-            work = paces[1] * np.diff(times) @ np.minimum(activity[1:], activity[:-1]) / 2
-            # Implicit steps take over if all settles, unless the states are too many to eliminate.
-            swings = process.depends_on_time and len(times) > _STEPS
-            implicit = _SETTLING * (states * growth[-1]) ** min(3 - 3 / chain.dimension, 2)
-            ledger.expect(work if swings else min(work, implicit))
+        telling = seen > 0 and not chain.space.process.depends_on_time
+        trust = np.clip(math.log(now.states / first.states) / seen, 0, 1) if telling else 0.0
+        return np.exp([min(s := swelling(now.means, x), trust * s) for x in counts])
+
+    def _work(self, chain: Chain, times: Floats, growth: Floats, rates: Floats) -> float:
+        """What the rest of the path takes at the least, or 0 if the pace of the work is falling."""
+        lately = self._readings[-3:]
+        before, pace = ((b.work - a.work) / (b.time - a.time) for a, b in pairwise(lately))
+        if not pace > before / 1.2:
+            return 0.0
+        activity = growth * np.fmin(rates / (rates[0] or 1.0), 1)
+        work = pace * np.diff(times) @ np.minimum(activity[1:], activity[:-1]) / 2
+        # Implicit steps take over if all settles, unless the states are too many to eliminate.
+        swings = chain.space.process.depends_on_time and len(times) > _STEPS
+        implicit = _SETTLING * (lately[-1].states * growth[-1]) ** min(3 - 3 / chain.dimension, 2)
+        return float(work if swings else min(work, implicit))
 
 
 def _path(

@@ -61,8 +61,9 @@ class Krylov:
             flows = guess @ self._rates if left else self._rates @ guess
             r += (flows - self._out * guess) * self._system.inverses / unit
             del flows
-        if not (goal := goal / (r @ r)) < 1:
+        if r @ r <= goal:
             return 0 * b if guess is None else guess.copy()
+        goal /= r @ r
         vectors = r, *(np.zeros(len(b)) for _ in range(5))
         block, sums, scalars = 1 + 8 * CHUNK // self._cost, np.zeros((2, 2, 8)), np.zeros(4)
         with progress("iterating") as advance:

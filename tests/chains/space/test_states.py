@@ -8,6 +8,7 @@ import mesolve as ms
 from mesolve._chains.space import states
 from mesolve._chains.space.chain import Chain
 from mesolve._chains.space.store import EDGES
+from mesolve._linalg import team
 from mesolve._models.program import sections
 from mesolve._support.budget import Budget
 from tests.chains.helpers import counter, gene
@@ -51,3 +52,49 @@ def test_jumps_that_were_forgotten_are_found_again():
     after = Chain.of(space, ids)
     assert_array_equal(after.rates.toarray(), before.rates.toarray())
     assert_array_equal(after.leak, before.leak)
+
+
+@pytest.mark.parametrize("count", [125, 2**15 - 2, 2**31 - 2, 2**50])
+def test_a_packed_store_keeps_its_counts_and_goes_on_growing(count):
+    space = states.StateSpace(counter(1, 0)._process, Budget())
+    ids = space.spread(states.NONE, space.add(np.array([[count]])), 1)
+    with space.sparing():
+        assert_array_equal(Chain.of(space, ids).states, [[count], [count + 1]])
+    more = space.spread(states.NONE, ids[:1], 300)
+    assert_array_equal(more[:2], ids)
+    assert_array_equal(space.states(more)[:, 0], count + np.arange(301))
+
+
+@pytest.mark.parametrize("size", [1, "k"])
+def test_two_threads_find_the_chain_that_one_does(size, monkeypatch):
+    draws = [{"k": "binomial(2, 0.5)"}] * (size == "k")
+    jumps = [({"a": size}, 9, *draws), ({"a": -1, "b": 1}, "a"), ({"b": -1, "c": 1}, "b")]
+    model = ms.Model(start=dict.fromkeys("abc", 0), jumps=[*jumps, ({"c": -1}, "c")])
+    found, threads = [], []
+    for spare in (False, True):
+        monkeypatch.setattr(states, "_remembered", None)
+        monkeypatch.setattr(team, "_spare_core", lambda spare=spare: threads.append(spare) or spare)
+        space = states.StateSpace(model._process, Budget())
+        start = space.add(np.zeros((1, 3), int))
+        near = Chain.of(space, space.spread(states.NONE, start, 20_000))
+        weights = np.geomspace(1, 1e9, len(near.frontier))
+        ids = space.spread(near.ids, near.frontier, 30_000, weights, horizon=1.0)
+        chain = Chain.of(space, ids)
+        found.append([ids, chain.states, chain.rates.data, chain.rates.indices, chain.frontier])
+    assert sum(threads) > 2
+    for one, two in zip(*found, strict=True):
+        assert_array_equal(one, two)
+
+
+def test_a_search_that_is_interrupted_as_its_second_thread_starts_does_not_hang(monkeypatch):
+    def take_part(kernel, args, part, counters):
+        if not part:
+            raise KeyboardInterrupt
+        return own(kernel, args, part, counters)
+
+    space, own = states.StateSpace(gene()._process, Budget()), team._take_part
+    seeds = space.spread(states.NONE, space.add(np.array([[0, 0]])), 2000)
+    monkeypatch.setattr(team, "_spare_core", lambda: True)
+    monkeypatch.setattr(team, "_take_part", take_part)
+    with pytest.raises(KeyboardInterrupt):
+        space.spread(states.NONE, seeds, 10)
