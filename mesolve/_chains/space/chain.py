@@ -59,7 +59,7 @@ class Chain:
             _places(space, ids),
             np.zeros((2, size if space.target or space.process.until else 0)),
         )
-        half, most = (int(np.diff(own).sum()) for own in (spans[: size // 2], spans))
+        half, most = (int(own[:, 1].sum() - own[:, 0].sum()) for own in (spans[: size // 2], spans))
         inner, outer = _room(size, most), _room(size, most)
         jumps = spans, store.ends, store.rates, store.status
         together(_assemble, (jumps, places, half, inner, outer, stops), most, 10 * most)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -79,6 +80,7 @@ class StateSpace:
             self.store = remembered[1].copy()
         else:
             self.store = Store.empty(len(self.columns), bool(self.phases))
+        self._flows = aligned(6 + WIDTH, self._width)  # for searches, on cache lines of its own
         self._known = self.store.counters[EDGES]  # the jumps that are remembered
         self.set_time(0.0)
         if process.matrix is not None:
@@ -229,7 +231,8 @@ class StateSpace:
         if upper is not None:
             limits[:, : upper.shape[1]] = upper
         paths = np.empty((room and 2 << len(seeds).bit_length(), 3 * self._width + 1))
-        paths[: len(seeds)] = np.repeat([1.0, 0.0, 1.0], [self._width, 2 * self._width, 1])
+        if room:
+            paths[: len(seeds)] = np.repeat([1.0, 0.0, 1.0], [self._width, 2 * self._width, 1])
         queue = Queue(
             resized(np.concatenate([kept, seeds]), min(most, given + 2**20), given),
             np.zeros(len(self.store.status), np.int32),
@@ -242,12 +245,12 @@ class StateSpace:
             float(horizon),
             limits,
             tails,
-            aligned(6 + WIDTH, self._width),  # on cache lines of its own
+            self._flows,
         )
         queue.marks[queue.ids[:given]] = np.arange(1, given + 1, dtype=np.int32)
         cursors, met = np.array([len(kept), 0, given, 0, 0, 0]), 0
         with progress("finding states") as advance:
-            while waiting := cursors[TAIL] - cursors[[HEAD, READY]].min():
+            while waiting := int(cursors[TAIL] - min(cursors[HEAD], cursors[READY])):
                 rules = self._stops, *self._rules
                 done, stage = cursors[READY], _COST * waiting / 4
                 together(search.spread, (self.store, *rules, queue, cursors), stage, 100 * stage)
@@ -277,13 +280,16 @@ class StateSpace:
             piece = self.spread(NONE, np.array([best], np.int32), count)
             if len(piece):
                 pieces.append(piece)
-                distances = np.where(self.phase(piece), np.inf, distance(self.states(piece)))
+                states = self.states(piece)
+                distances = np.where(self.phase(piece), np.inf, distance(states))
                 if distances.min() <= 0:
                     return np.unique(np.concatenate(pieces))
                 if distances.min() < least:
                     gain, least, most = least - distances.min(), distances.min(), most - count - 30
                     best = piece[np.argmin(distances)]
-                    count *= 2 if self._width == 1 and gain < least else 1
+                    # Along a line, a larger search wastes nothing.
+                    line = self._width == 1 or np.ptp(states, axis=0).max() > count / 2
+                    count *= 2 if line and gain < least else 1
                     continue
             if len(piece) <= count and best == source:
                 break
@@ -326,5 +332,6 @@ class StateSpace:
         store.status[:size][~np.isin(store.status[:size], (ENDED, ARRIVED))] = EXPANDED
 
 
+@cache
 def _no_slopes(width: int) -> Floats:
     return np.tile(np.append(np.zeros(3), np.full(search.BINS, np.nan)), (width, 1))
