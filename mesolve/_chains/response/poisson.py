@@ -56,7 +56,7 @@ class Poisson:
         if reborn is not None:
             spent = self.factor.solve(reborn).floats
             stopping = self.factor.solve(self._stops, left=False).floats
-            self._lives = spent / (spent @ last), stopping
+            self._lives = spent / (spent @ last), stopping, reborn
 
     def pieces(self, reward: Floats, arrival: float = 0.0) -> Iterator[Piece]:
         """For a reward in unit time, and one for arriving. Each is a correction to those before."""
@@ -65,8 +65,9 @@ class Poisson:
         for _ in range(_PIECES):
             values, stopped = self.factor.signed(reward, rtol), 0.0
             if self._lives:
-                stopped = float(self._lives[0] @ reward)
-                values = values + stopped * self._lives[1]
+                spent, stopping, reborn = self._lives
+                values = values + float(spent @ reward) * stopping
+                stopped = float(reborn @ values)  # so that the next piece corrects this too
             yield self.piece(values, stopped, stopped + arrival)
             reward = self.factor.remainder(reward + stopped * self._stops, values)
             rtol, arrival = 1e-2, 0.0

@@ -192,3 +192,14 @@ def test_a_kink_under_rates_that_vary():
     model = counter(0, "x * min(a * (t > 0.5), 2)", start=2, until="x == 0", a=2)
     assert ms.evolve(model, [1])[0].sensitivity("x")["a"] is None
     assert ms.first_passage(model).sensitivity()["a"] is None
+
+
+def test_the_stated_error_holds_where_a_passage_is_solved_by_iteration():
+    jumps = [({"a": 1}, "k"), ({"a": -1, "b": 1}, "a"), ({"b": -1, "c": 1}, "b"), ({"c": -1}, "c")]
+    model = ms.Model(start=dict.fromkeys("abc", 0), jumps=jumps, parameters={"k": 4})
+    found = ms.first_passage(model, "c >= 10").sensitivity()
+    assert "BiCGSTAB" in found.method
+    steps = 0.01 * np.arange(-2, 3)
+    means = [ms.first_passage(model.replace(k=4 + h), "c >= 10").mean() for h in steps]
+    exact = np.polynomial.polynomial.polyfit(steps, means, len(steps) - 1)[1]
+    assert abs(found["k"] - exact) <= found.errors["k"] + 5e-8 * abs(exact)
