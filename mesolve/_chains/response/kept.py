@@ -12,6 +12,7 @@ from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from mesolve._chains.space.chain import Chain
@@ -31,6 +32,7 @@ _FIRST = 64  # states
 _LOOSEST = 1e-9  # of the error: a change of truncation must not show in differences of gradients
 _MARGIN = 7.0  # as a log: a state is shed only if it is this far from being needed
 _BYTES = 600  # for each state
+_Stored = tuple[Ids, Ids, NDArray[np.integer]]
 
 
 class Unsuited(Exception):
@@ -62,7 +64,7 @@ class Graph:
     tangible: Bools
     start: int
     frontier: Ids
-    stored: tuple[Ids, Ids, Ids]  # each state's number of jumps, their ends and their kinds
+    stored: _Stored  # each state's number of jumps, their ends and their kinds
     order: Ints  # of the stored jumps
     pattern: Jumps  # whose values are 1, but 0 for probes and for jumps that go nowhere
     kinds: Ints  # which jump of the process each timed one is
@@ -167,7 +169,7 @@ class Kept:
         timed = graph.order[: graph.pattern.timed]
         return graph, store.rates[graph.order], store.shares[timed] if self.space.phases else 1.0
 
-    def _joined(self, ids: Ids, stored: tuple[Ids, Ids, Ids]) -> Graph:
+    def _joined(self, ids: Ids, stored: _Stored) -> Graph:
         space, size, (counts, ends, kinds) = self.space, len(ids), stored
         status, tangible = space.store.status[: len(space)], space.phase(ids) == 0
         places = np.where(status == ENDED, size, np.where(status == ARRIVED, size + 1, -1))

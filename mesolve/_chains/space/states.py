@@ -79,7 +79,8 @@ class StateSpace:
         if self._remembers and remembered and remembered[0] == self._structure:
             self.store = remembered[1].copy()
         else:
-            self.store = Store.empty(len(self.columns), bool(self.phases))
+            kind = np.int16 if len(process.jumps) < 2**15 else np.int32
+            self.store = Store.empty(len(self.columns), bool(self.phases), kind)
         self._flows = aligned(6 + WIDTH, self._width)  # for searches, on cache lines of its own
         self._known = self.store.counters[EDGES]  # the jumps that are remembered
         self.set_time(0.0)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from mesolve._linalg.jit import borrowing, inline
 from mesolve._linalg.lanes import prefetch
@@ -32,12 +32,12 @@ class Store(NamedTuple):
     spans: Ids  # where each state's jumps begin and end
     ends: Ids
     rates: Floats  # from a vanishing state, chances
-    jumps: Ids  # which of the model's jumps each is
+    jumps: NDArray[np.integer]  # which of the model's jumps each is
     shares: Floats  # of that jump's rate; empty if no jump has several outcomes
     counters: Ints
 
     @staticmethod
-    def empty(width: int, shares: bool) -> "Store":
+    def empty(width: int, shares: bool, kind: DTypeLike) -> "Store":
         states, edges = 128, 512
         return Store(
             np.full(4 * states, -1, np.int32),
@@ -46,7 +46,7 @@ class Store(NamedTuple):
             np.empty((states, 2), np.int32),
             np.empty(edges, np.int32),
             np.empty(edges),
-            np.empty(edges, np.int32),
+            np.empty(edges, kind),
             np.empty(edges * shares),
             np.zeros(3, np.int64),
         )
@@ -61,7 +61,7 @@ class Store(NamedTuple):
         return self._replace(table=self.table[:0].copy(), states=states.astype(narrow))
 
     def without_jumps(self) -> "Store":
-        empty = Store.empty(self.states.shape[1], bool(len(self.shares)))
+        empty = Store.empty(self.states.shape[1], bool(len(self.shares)), self.jumps.dtype)
         self.counters[EDGES] = 0
         return self._replace(
             table=empty.table[:0],

@@ -5,6 +5,7 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import splu
 
 import mesolve as ms
 from tests.chains.helpers import counter, descent
@@ -196,10 +197,14 @@ def test_a_kink_under_rates_that_vary():
 
 def test_the_stated_error_holds_where_a_passage_is_solved_by_iteration():
     jumps = [({"a": 1}, "k"), ({"a": -1, "b": 1}, "a"), ({"b": -1, "c": 1}, "b"), ({"c": -1}, "c")]
-    model = ms.Model(start=dict.fromkeys("abc", 0), jumps=jumps, parameters={"k": 4})
-    found = ms.first_passage(model, "c >= 10").sensitivity()
+    model = ms.Model(
+        start=dict.fromkeys("abc", 0), jumps=jumps, parameters={"k": 4}, until="c >= 10"
+    )
+    found = ms.first_passage(model).sensitivity()
     assert "BiCGSTAB" in found.method
-    steps = 0.01 * np.arange(-2, 3)
-    means = [ms.first_passage(model.replace(k=4 + h), "c >= 10").mean() for h in steps]
-    exact = np.polynomial.polynomial.polyfit(steps, means, len(steps) - 1)[1]
-    assert abs(found["k"] - exact) <= found.errors["k"] + 5e-8 * abs(exact)
+    boxes = (ms.generator(model.replace(k=k), a=29, b=29) for k in (4, 5))
+    here, further = (box.matrix.tocsc() for box in boxes)
+    factors, size = splu(-here, "MMD_AT_PLUS_A"), here.shape[0]
+    spent, times = factors.solve(np.eye(1, size)[0]), factors.solve(np.ones(size), "T")
+    exact = times @ ((further - here) @ spent)
+    assert abs(found["k"] - exact) <= found.errors["k"] < 1e-7 * abs(exact)
