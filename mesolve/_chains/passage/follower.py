@@ -12,7 +12,7 @@ from mesolve._chains.passage.periodic import Cycles, Standing, period_of
 from mesolve._chains.passage.probe import Trap
 from mesolve._chains.passage.reduction import essential
 from mesolve._chains.passage.stroboscopic import Stroboscopic
-from mesolve._chains.passage.timetable import Timetable
+from mesolve._chains.passage.timetable import GONE, Timetable
 from mesolve._chains.proofs.invariants import out_of_reach
 from mesolve._chains.transient.march import opening
 from mesolve._chains.transient.prospect import Prospect
@@ -33,7 +33,6 @@ from mesolve._results.start import Start
 from mesolve._support.budget import MOMENT, Budget
 from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
 
-GONE = -690.0  # the log of a share of survivors that floats cannot tell from none
 _RAREST = 1e-70  # a probability of arrival, below which no finer table is made
 _TEDIOUS = 100  # stretches, which are too many to spend on waiting for the rates to settle
 _AGAIN = 1.2  # times the time at which the rates ahead were last looked at in vain

@@ -17,10 +17,11 @@ from mesolve._chains.passage.law import passage_law
 from mesolve._chains.passage.monodromy import LARGEST, Monodromy
 from mesolve._chains.passage.omitted import longest_moment
 from mesolve._chains.passage.periodic import onset
-from mesolve._chains.passage.probe import Masses, Probe, Trap, excess
+from mesolve._chains.passage.probe import Probe, Trap, excess
 from mesolve._chains.transient.march import FOR_TAILS, March, opening
 from mesolve._chains.transient.prospect import averaged
 from mesolve._chains.transient.separation import ever
+from mesolve._chains.transient.settling import settling_time
 from mesolve._chains.transient.window import Snapshot
 from mesolve._linalg.expm.ledger import Ledger
 from mesolve._models.expression import Expression
@@ -69,11 +70,13 @@ class Lingering:
             try:
                 budget = replace(self._rough, max_work=self._budget.max_work / 20)
                 ledger = Ledger(budget, "the way to a well", FOR_TAILS)
-                march = March(self._process, self._first, now.time, ledger, loss, self._target)
+                march = March(self._process, self.first, now.time, ledger, loss, self._target)
                 trap = self._probe(march.to(now.time), later > 0, loss)[0] or trap
             except TooLargeError:
-                trap = trap or Trap(now.states, (allowed / loss) ** (1 / order), 0.0)
-        if trap and trap.share:
+                if trap:
+                    return replace(trap, evident=True)
+                trap = Trap(now.states, (allowed / loss) ** (1 / order), 0.0)
+        if trap and trap.share and not trap.evident:
             evident = math.log(trap.share) + order * math.log(trap.time) > math.log(allowed)
             trap = replace(trap, evident=evident)
         if whole or (trap and trap.evident):
@@ -125,7 +128,7 @@ class Lingering:
             return None
         with suppress(TooLargeError, AccuracyError):
             if not self._monodromy:
-                self._monodromy = Monodromy(process, target, self._goal, self._first, times, budget)
+                self._monodromy = Monodromy(process, target, self._goal, self.first, times, budget)
             own, longest = self._monodromy, 0.0
             own.most = (
                 LARGEST if needed else min(_ROWS * time / period + _TINY, saved / period, LARGEST)
@@ -133,12 +136,12 @@ class Lingering:
             own.resolve(2)
             # What leaks was taken to last no longer than the runs within do.
             while own.longest(1).max() > 2 * longest:
-                longest, ones = own.longest(1).max(), np.ones(len(own.states))
-                now = Snapshot(own.states, ones, time=begin + period * math.ceil(time / period))
+                longest, seen, held = own.longest(1).max(), own.seen, np.ones(len(own.states))
+                late = begin + period * math.ceil(time / period)
+                now = Snapshot(seen, np.ones(len(seen)), time=late)
                 probe = Probe(process, target, self._goal, now, budget)
-                known: Masses = own.states, ones
-                self._whole = probe.whole
-                if not probe.whole and (trap := probe.trap(period, known)):
+                self._whole, leaks = probe.whole, len(seen) > len(held) or not probe.whole
+                if leaks and (trap := probe.trap(period, (own.states, held))):
                     own.hold(trap.states)
                     own.resolve(2)
             own.most = LARGEST
@@ -149,7 +152,7 @@ class Lingering:
         return onset(self._process, self._scale, time, *self._quantity)
 
     @cached_property
-    def _first(self) -> Snapshot:
+    def first(self) -> Snapshot:
         first = Snapshot(*self._start.survivors(self._process.variables))
         return opening(self._process, first, not self._start.earlier, self._target)
 
@@ -157,7 +160,8 @@ class Lingering:
         if (key := (now.time, repeats, floor)) not in self._probed:
             probe = Probe(self._process, self._target, self._goal, now, self._budget, floor)
             known = (self.onset(now.time)[1], (now.states, now.weights)) if repeats else (0.0, None)
-            self._probed[key] = probe.trap(*known), probe.whole
+            endless = math.isinf(settling_time(self._process, self._scale))
+            self._probed[key] = probe.trap(*known, measure=endless), probe.whole
         return self._probed[key]
 
     def _bearable(self, now: Snapshot, order: int, allowed: float, trap: Trap | None) -> float:

@@ -70,6 +70,11 @@ class Monodromy:
     def states(self) -> Ints:
         return self._known[self._held]
 
+    @property
+    def seen(self) -> Ints:
+        """Those states, and the ones that are known to take some of the leak."""
+        return self._known[self._hopeful]
+
     def hold(self, states: Ints) -> bool:
         """Take these states in. True if any is new."""
         places = self._numbered(states)

@@ -34,14 +34,14 @@ def enough_for_moment(
 ) -> Start:
     """The start, solved again until what it lacks cannot change E[T**order; arrival]."""
     earlier = start.law.ladder.process if isinstance(start.law, Projection) else None
-    best, allowed = start, MOMENT / 2 * budget.tol
+    best, allowed = start, budget.tol  # with room to spare, as further states may be slower still
     while best.lacking and math.isfinite(moment := moment_from(best)):
         longest = longest_moment(process, target, best, earlier, order, budget)
         share = max(min(moment / longest, 1.0), 1e-250) if longest else 1.0
         if best.lacking <= allowed * share:
             break
         if (deeper := start.enough_for(share, allowed)).lacking >= best.lacking:
-            start_suffices("this mean", best.lacking / share, allowed)
+            start_suffices("this mean", best.lacking / share, MOMENT / 2 * allowed)
             break
         best = deeper
     return best

@@ -13,7 +13,7 @@ import numpy as np
 from mesolve._chains.proofs.invariants import out_of_reach
 from mesolve._chains.space.outcomes import completed
 from mesolve._chains.space.states import StateSpace
-from mesolve._chains.transient.march import March
+from mesolve._chains.transient.march import FOR_TAILS, March
 from mesolve._chains.transient.separation import ever
 from mesolve._chains.transient.window import Snapshot
 from mesolve._linalg.expm.ledger import Ledger
@@ -26,6 +26,7 @@ from mesolve._support.errors import AccuracyError, TooLargeError
 
 Masses = tuple[Ints, Floats]
 _CLEAR = 1e-3  # of what one state was given, which may be left in the end
+_LEAST = 1e-100  # of the losses in a run
 _LEGS = 2.0 ** np.arange(-2, 4)  # in units of the time so far
 
 
@@ -36,7 +37,7 @@ class Trap:
     states: Ints
     time: float
     share: float
-    evident: bool = False  # that they change the answer
+    evident: bool = False  # that they change the answer, or that their time cannot be measured
 
 
 class Probe:
@@ -63,24 +64,27 @@ class Probe:
         self.whole = len(self._seeds) == len(states)
         self._budget = replace(budget, tol=_CLEAR / 10 / len(self._seeds))
 
-    def trap(self, period: float = 0.0, known: Masses | None = None) -> Trap | None:
+    def trap(
+        self, period: float = 0.0, known: Masses | None = None, measure: bool = False
+    ) -> Trap | None:
         """Where some are still left after many times the time so far.
 
         The ``known`` runs may stay: up to these shares of the survivors in these states, as seen
-        after whole periods.
+        after whole periods. Unless it is to ``measure`` it, the time may be far too short.
         """
         now, ledger = self._now, Ledger(self._budget, "the probe")
+        deep = Ledger(
+            replace(self._budget, max_work=self._budget.max_work / 20), "a trap", FOR_TAILS
+        )
         left = states, masses = self._seeds, np.ones(len(self._seeds))
-        time, life, seen = now.time, now.time, False
+        time, life, seen, unknown = now.time, now.time, False, False
         with suppress(TooLargeError, AccuracyError):
             for span in (now.time * _LEGS).tolist():
                 span = math.ceil(span / period) * period if period else span
-                first, before = Snapshot(states, masses / masses.sum(), time=time), left
-                time, loss = time + span, self._budget.aim()
-                end = March(self._process, first, time, ledger, loss, self._target).to(time)
-                kept = self._hopeful(end.states)
-                gone, lost = np.exp([np.logaddexp(end.log_arrived, end.log_ended), end.log_lost])
-                life, seen = span / max(-end.log_alive, gone + lost, 1e-300), gone > lost
+                end, life, seen = self._run(
+                    (states, masses), time, span, ledger, self._budget.aim()
+                )
+                time, kept, before = end.time, self._hopeful(end.states), left
                 masses = end.weights[kept] * masses.sum() * math.exp(end.log_alive)
                 left = states, masses = end.states[kept], masses
                 if known:
@@ -89,12 +93,28 @@ class Probe:
                     return None
                 if span >= now.time and excess(before, left)[1].sum() < left[1].sum() / 10:
                     break  # they have hardly moved, and will not be gone in time
+            if measure:  # without the last of the fast runs, and with next to no loss
+                held, seen, unknown = left[1] > _CLEAR / len(left[1]), True, True
+                life = max(
+                    life, self._run((left[0][held], left[1][held]), time, span, deep, _LEAST)[1]
+                )
+                unknown = False
         states, masses = left
         likeliest = (now.states == states[masses.argmax()]).all(axis=1)
         share = min(now.weights[likeliest].sum() * masses.sum() / masses.max(), 1.0)
         # Runs that are never seen to leave may have no way to the goal at all.
         share *= math.exp(now.log_alive) * seen
-        return Trap(states[masses > _CLEAR / len(masses)], life, share)
+        return Trap(states[masses > _CLEAR / len(masses)], life, share, unknown)
+
+    def _run(
+        self, runs: Masses, time: float, span: float, ledger: Ledger, loss: float
+    ) -> tuple[Snapshot, float, bool]:
+        """Also how long they last at that pace, and whether more leave than are lost."""
+        first, last = Snapshot(runs[0], runs[1] / runs[1].sum(), time=time), time + span
+        end = March(self._process, first, last, ledger, loss, self._target).to(last)
+        gone, lost = np.exp([np.logaddexp(end.log_arrived, end.log_ended), end.log_lost])
+        pace = -end.log_alive if gone > 0.5 else gone + lost
+        return end, span / max(pace, _LEAST), gone > lost
 
     def _hopeful(self, states: Ints) -> Ints:
         rows = states.astype(float)

@@ -47,11 +47,19 @@ class Stroboscopic(OverPeriods):
         """Of ``cdf`` or ``sf``, for those who arrive."""
         own, (periods, parts) = self.monodromy, np.divmod(times, self.scale)
         weights, arrived = self._after(periods)
-        chances, ones = own.chances(), np.ones(len(own.start))
-        values = arrived if curve == "cdf" else weights @ (own.matrix @ chances)
-        for place in np.flatnonzero(own.sinks[:, ARRIVED]):
+        chances, ones, side = own.chances(), np.ones(len(own.start)), curve != "cdf"
+        values = weights @ (own.matrix @ chances) if side else arrived
+        weights *= own.sinks[:, ARRIVED] > 0
+        # Late periods are all alike, so a table for each is mostly cheaper than one for each state.
+        for count in np.unique(periods[weights.any(axis=1)]):
+            if len(self._tables) < len(ones):
+                row = weights[here := periods == count][0]
+                split = self._table(np.flatnonzero(row), row).split(own.begin + parts[here])
+                values[here] += row.sum() * split[side]
+                weights[here] = 0.0
+        for place in np.flatnonzero(weights.any(axis=0)):
             split = self._table(np.array([place]), ones).split(own.begin + parts)
-            values += weights[:, place] * split[curve != "cdf"]
+            values += weights[:, place] * split[side]
         with np.errstate(divide="ignore"):
             return np.asarray(np.log(values / (own.start @ chances)))
 
@@ -70,7 +78,8 @@ class Stroboscopic(OverPeriods):
     def _table(self, places: Ints, weights: Floats) -> Timetable:
         """Of one period, from these states."""
         own, weights = self.monodromy, weights[places] / weights[places].sum()
-        if (key := (places.tobytes(), weights.tobytes())) not in self._tables:
+        rounded = np.rint(np.log(weights.clip(1e-300)) / own.ledger.budget.aim())
+        if (key := (places.tobytes(), rounded.tobytes())) not in self._tables:
             assert own.target
             first = Snapshot(own.states[places], weights, time=own.begin)
             expected = max(float(weights @ own.sinks[places, ARRIVED]), 1e-200)

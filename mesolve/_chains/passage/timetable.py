@@ -16,6 +16,7 @@ from mesolve._models.expression import Expression
 from mesolve._models.process import Process
 from mesolve._support.arrays import Floats
 
+GONE = -690.0  # the log of a share of survivors that floats cannot tell from none
 _DEGREE = 20
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
 _POINTS, _WEIGHTS = legendre.leggauss(_DEGREE)
@@ -84,8 +85,10 @@ class Timetable:
             times = np.append(first.time + (end - first.time) * (_NODES[1:-1] + 1) / 2, end)
             self._ledger.work += _STEP * _DEGREE
             self._ledger.expect(0.0)
-            found = [march.to(time, events=False) for time in times.tolist()]
-            arrived = np.exp([-math.inf, *(now.log_arrived for now in found)])
+            found = [march.window.now]
+            for time in times.tolist():  # rates that soar would make it costly to go on with none
+                found.append(found[-1] if found[-1].log_alive < GONE else march.to(time, False))
+            arrived = np.exp([now.log_arrived for now in found])
             # Late and short, a stretch has its nodes only roughly where they were meant to be.
             nodes = 2 * np.append(0.0, times - first.time) / (end - first.time) - 1
             series = np.linalg.lstsq(chebyshev.chebvander(nodes, _DEGREE), arrived)[0]
@@ -100,7 +103,8 @@ class Timetable:
         if end < stop or misfit < allowed / 100:
             growth = (max(allowed, noise) / (misfit or 1e-300) / 10) ** (1 / _DEGREE)
             self._length = max(self._length, (end - first.time) * min(growth, 3))
-        self._march, self.now = march, march.to(end)
+        gone = found[-1].log_alive < GONE
+        self._march, self.now = march, replace(found[-1], time=end) if gone else march.to(end)
         atom = max(math.exp(self.now.log_arrived) - arrived[-1], 0.0)
         self._stretches.append(_Stretch(first.time, end, series, float(arrived[-1]), atom))
         self._add_masses(self._stretches[-1])

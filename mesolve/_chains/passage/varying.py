@@ -12,12 +12,11 @@ import numpy as np
 from scipy.special import binom
 
 from mesolve._chains.passage.endings import VaryingArrivals
-from mesolve._chains.passage.follower import GONE, Follower
+from mesolve._chains.passage.follower import Follower
 from mesolve._chains.passage.readings import Readings
 from mesolve._chains.passage.stroboscopic import Stroboscopic
-from mesolve._chains.transient.settling import (
-    after,
-)
+from mesolve._chains.passage.timetable import GONE
+from mesolve._chains.transient.settling import after
 from mesolve._models.expression import Expression
 from mesolve._models.process import Process
 from mesolve._results.passage import Curve, PassageLaw

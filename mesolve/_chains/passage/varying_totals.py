@@ -1,6 +1,7 @@
 """The mean integral of a quantity over all time, where it or the rates depend on the time."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from mesolve._chains.passage.lingering import Lingering
 from mesolve._chains.passage.monodromy import Monodromy
 from mesolve._chains.passage.periodic import next_phase, period_of
 from mesolve._chains.passage.probe import Trap
+from mesolve._chains.passage.timetable import GONE
 from mesolve._chains.passage.totals import whole_total
 from mesolve._chains.projection import Tail
 from mesolve._chains.transient.march import March
@@ -25,6 +27,7 @@ from mesolve._results.accumulation import Total
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Table
 from mesolve._results.start import Start
+from mesolve._support.arrays import Floats
 from mesolve._support.budget import MAX_WORK, MOMENT, Budget
 from mesolve._support.errors import AccuracyError, TooLargeError, warn_unproven
 
@@ -67,7 +70,7 @@ class _Endless:
     def total(self) -> Total:
         budget, reached = self._budget, (0.0, 0.0)
         for count in range(4, _DOUBLINGS, 2):
-            times = self._scale * 2.0 ** np.arange(count)
+            times = self._until_gone(self._scale * 2.0 ** np.arange(count))
             try:
                 totals = totals_until(self._process, self._quantity, self._start, times, budget)
             except TooLargeError:
@@ -95,13 +98,26 @@ class _Endless:
             f"t = {reached[1]:.3g}; it may be infinite"
         )
 
+    def _until_gone(self, times: Floats) -> Floats:
+        """These, or finer ones that end once no runs are left, since the rates may then soar."""
+        process, steps = self._process, np.geomspace(times[0] / 2, times[-1], 8 * len(times) + 1)
+        if process.until and math.isinf(self._lingering.onset(times[-1])[1]):
+            ledger = Ledger(self._budget, "a look ahead")
+            with suppress(TooLargeError):
+                march = March(process, self._lingering.first, times[-1], ledger, self._budget.aim())
+                for count in range(3, len(steps)):
+                    if march.to(float(steps[count - 1])).log_alive < GONE / 2:
+                        return steps[:count]
+        return times
+
     def _completed(self, total: Total, time: float) -> Total | None:
         """Next to nothing was added lately. That is all, unless rates or slow runs add more."""
         process, budget, times = self._process, self._budget, np.array([time / 2, time])
         halfway, then = solve_transient(process, self._start, times, budget)
         now = _snapshot(then, time)
         ahead = Prospect(process, now.states, now.weights, time, *signed_parts(self._quantity))
-        if then.mass <= budget.aim() and ahead.lasting(halfway.mass, then.mass):
+        few = then.mass <= budget.aim()
+        if now.log_alive < GONE / 4 or (few and ahead.lasting(halfway.mass, then.mass)):
             return self._checked(total, now) if then.mass else total._replace(proven=False)
         if ahead.lull:
             return None
