@@ -16,8 +16,8 @@ import numpy as np
 from mesolve._chains.passage.law import passage_law
 from mesolve._chains.passage.monodromy import LARGEST, Monodromy
 from mesolve._chains.passage.omitted import longest_moment
-from mesolve._chains.passage.periodic import onset
-from mesolve._chains.passage.probe import Probe, Trap, excess
+from mesolve._chains.passage.periodic import onset, period_of
+from mesolve._chains.passage.probe import Probe, Trap, excess, faintest
 from mesolve._chains.transient.march import FOR_TAILS, March, opening
 from mesolve._chains.transient.prospect import averaged
 from mesolve._chains.transient.separation import ever
@@ -65,7 +65,9 @@ class Lingering:
         """
         allowed = self._budget.tol * moment / (1 + later / now.time)
         trap, whole = self._probe(now, later > 0)
-        if not whole and (loss := self._bearable(now, order, allowed, trap)) < 1:
+        faint = now.weights[now.weights <= faintest(self._budget)].sum() * math.exp(now.log_alive)
+        unseen = replace(now, log_lost=math.log(math.exp(now.log_lost) + faint or 1e-300))
+        if not whole and (loss := self._bearable(unseen, order, allowed, trap)) < 1:
             # What was lost may be in the trap, or in a well that averaged rates seldom reach.
             try:
                 budget = replace(self._rough, max_work=self._budget.max_work / 20)
@@ -136,11 +138,15 @@ class Lingering:
             own.resolve(2)
             # What leaks was taken to last no longer than the runs within do.
             while own.longest(1).max() > 2 * longest:
-                longest, seen, held = own.longest(1).max(), own.seen, np.ones(len(own.states))
+                longest, held = own.longest(1).max(), np.ones(len(own.states))
+                seen = own.seen
+                if period_of(process) < math.inf:  # or else these rates never met the start
+                    seen = np.unique(np.vstack([seen, self.first.states]), axis=0)
                 late = begin + period * math.ceil(time / period)
                 now = Snapshot(seen, np.ones(len(seen)), time=late)
                 probe = Probe(process, target, self._goal, now, budget)
-                self._whole, leaks = probe.whole, len(seen) > len(held) or not probe.whole
+                self._whole = probe.covers(self.first.states)
+                leaks = len(seen) > len(held) or not self._whole
                 if leaks and (trap := probe.trap(period, (own.states, held))):
                     own.hold(trap.states)
                     own.resolve(2)
@@ -161,7 +167,8 @@ class Lingering:
             probe = Probe(self._process, self._target, self._goal, now, self._budget, floor)
             known = (self.onset(now.time)[1], (now.states, now.weights)) if repeats else (0.0, None)
             endless = math.isinf(settling_time(self._process, self._scale))
-            self._probed[key] = probe.trap(*known, measure=endless), probe.whole
+            whole = probe.covers(np.vstack([self.first.states, now.states]))
+            self._probed[key] = probe.trap(*known, measure=endless), whole
         return self._probed[key]
 
     def _bearable(self, now: Snapshot, order: int, allowed: float, trap: Trap | None) -> float:

@@ -41,7 +41,7 @@ class Trap:
 
 
 class Probe:
-    """Of the runs that can reach the ``goal``. It is ``whole`` if no jump leaves their states.
+    """Of the runs that can reach the ``goal``.
 
     It takes in the states of the survivors ``now`` down to a share of ``floor`` at least.
     """
@@ -56,13 +56,17 @@ class Probe:
         floor: float = 1.0,
     ) -> None:
         self._process, self._target, self._goal, self._now = process, target, goal, now
-        # A small chain is held whole, out to states from which it is merely a long way back.
-        states = now.states[now.weights > min(budget.aim() ** 3, floor)]
+        states = now.states[now.weights > min(faintest(budget), floor)]
         states = states[self._hopeful(states)]
         beyond = next_states(process, target, states, budget)
         self._seeds = np.vstack([states, beyond[self._hopeful(beyond)]])
-        self.whole = len(self._seeds) == len(states)
+        self._closed = len(self._seeds) == len(states)
         self._budget = replace(budget, tol=_CLEAR / 10 / len(self._seeds))
+
+    def covers(self, states: Ints) -> bool:
+        """Whether it has every state that runs from these can come to."""
+        both = np.vstack([self._seeds, states[self._hopeful(states)]])
+        return self._closed and len(np.unique(both, axis=0)) == len(self._seeds)
 
     def trap(
         self, period: float = 0.0, known: Masses | None = None, measure: bool = False
@@ -121,6 +125,11 @@ class Probe:
         if not len(rows):
             return np.zeros(0, np.int64)
         return np.flatnonzero(~out_of_reach(self._process, rows, rows, self._goal))
+
+
+def faintest(budget: Budget) -> float:
+    """The share of a state that is probed. From fainter ones it may merely be a long way back."""
+    return budget.aim() ** 3
 
 
 def next_states(process: Process, target: Expression | None, states: Ints, budget: Budget) -> Ints:

@@ -5,6 +5,7 @@ import math
 import mpmath
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special, stats
 
 import mesolve as ms
 
@@ -90,3 +91,26 @@ def test_a_start_is_solved_again_for_its_slow_states():
     found = ms.first_passage(later, start=start, tol=1e-6).mean()
     total = ms.accumulate(later, "1", [INF], start, tol=1e-6)[0]
     assert_allclose([found, total], 1 + 1e20 * 2e-10**2 / 2, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("share", [1e-13, 1e-25])
+def test_a_trap_that_only_the_start_leads_to(share):
+    jumps = [({"x": 1}, "2 * (x == 0) * (t % 2 < 1)"), ({"x": -1}, f"{share} * (x == 2)")]
+    model = ms.Model(start={"x": 0}, jumps=jumps, until="x == 1")
+    start = {"x": stats.rv_discrete(values=([0, 2], [1 - share, share]))}
+    found = ms.first_passage(model, start=start, tol=1e-6).mean()
+    assert_allclose(found, 1 + 1 / 2 + 1 / math.expm1(2), rtol=1e-6, atol=0)
+
+
+def test_a_well_that_is_never_seen_to_empty_is_refused():
+    jumps = [({"x": 1}, "(x == 0) * (4 + sin(2**0.5 * t) + sin(t)) + 1e-60 * (x == 2)")]
+    jumps += [({"x": 2}, "1e-20 * (x == 0)")]
+    model = ms.Model(start={"x": 0}, jumps=jumps, until="x == 1 or x == 3")
+    with pytest.raises(ms.AccuracyError, match="rests on rare runs"):
+        ms.first_passage(model, tol=1e-4).mean()
+
+
+def test_rates_that_soar_are_followed_only_while_runs_are_left():
+    model = ms.Model(start={"x": 0}, jumps=[({"x": 1}, "1e-3 * exp(t)")], until="x == 1")
+    found = ms.accumulate(model, "1", [INF], tol=1e-6)
+    assert_allclose(found, math.exp(1e-3) * special.exp1(1e-3), rtol=1e-6, atol=0)
