@@ -168,7 +168,7 @@ class Lingering:
             known = (self.onset(now.time)[1], (now.states, now.weights)) if repeats else (0.0, None)
             endless = math.isinf(settling_time(self._process, self._scale))
             whole = probe.covers(np.vstack([self.first.states, now.states]))
-            self._probed[key] = probe.trap(*known, measure=endless), whole
+            self._probed[key] = probe.trap(*known, endless), whole
         return self._probed[key]
 
     def _bearable(self, now: Snapshot, order: int, allowed: float, trap: Trap | None) -> float:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mesolve._chains.passage.timetable import GONE
 from mesolve._chains.proofs.invariants import out_of_reach
 from mesolve._chains.space.outcomes import completed
 from mesolve._chains.space.states import StateSpace
@@ -27,6 +28,7 @@ from mesolve._support.errors import AccuracyError, TooLargeError
 Masses = tuple[Ints, Floats]
 _CLEAR = 1e-3  # of what one state was given, which may be left in the end
 _LEAST = 1e-100  # of the losses in a run
+_STEPS = 16  # of a run, which stops once none are left, as the rates may soar
 _LEGS = 2.0 ** np.arange(-2, 4)  # in units of the time so far
 
 
@@ -115,7 +117,10 @@ class Probe:
     ) -> tuple[Snapshot, float, bool]:
         """Also how long they last at that pace, and whether more leave than are lost."""
         first, last = Snapshot(runs[0], runs[1] / runs[1].sum(), time=time), time + span
-        end = March(self._process, first, last, ledger, loss, self._target).to(last)
+        march = March(self._process, first, last, ledger, loss, self._target)
+        for step in np.linspace(time, last, _STEPS + 1)[1:].tolist():
+            if (end := march.to(step)).log_alive < GONE:
+                break
         gone, lost = np.exp([np.logaddexp(end.log_arrived, end.log_ended), end.log_lost])
         pace = -end.log_alive if gone > 0.5 else gone + lost
         return end, span / max(pace, _LEAST), gone > lost

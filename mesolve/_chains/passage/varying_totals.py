@@ -124,6 +124,8 @@ class _Endless:
         if found := self._by_periods(time, bool(then.mass) and self._lingering.stays(now)):
             return found
         _assume(f"nothing is added after t = {time:.3g}, since ever less was")
+        if few and then.mass and TIME not in self._quantity.names:
+            return self._checked(total, now)
         return total._replace(proven=False)
 
     def _checked(self, total: Total, now: Snapshot, later: float = 0.0) -> Total:
