@@ -165,10 +165,11 @@ class Lingering:
     def _probe(self, now: Snapshot, repeats: bool, floor: float = 1.0) -> tuple[Trap | None, bool]:
         if (key := (now.time, repeats, floor)) not in self._probed:
             probe = Probe(self._process, self._target, self._goal, now, self._budget, floor)
-            known = (self.onset(now.time)[1], (now.states, now.weights)) if repeats else (0.0, None)
+            period = self.onset(now.time)[1] if repeats else 0.0
+            known = (now.states, now.weights) if repeats else None
             endless = math.isinf(settling_time(self._process, self._scale))
             whole = probe.covers(np.vstack([self.first.states, now.states]))
-            self._probed[key] = probe.trap(*known, endless), whole
+            self._probed[key] = probe.trap(period, known, endless), whole
         return self._probed[key]
 
     def _bearable(self, now: Snapshot, order: int, allowed: float, trap: Trap | None) -> float:

@@ -100,11 +100,10 @@ class Probe:
                 if span >= now.time and excess(before, left)[1].sum() < left[1].sum() / 10:
                     break  # they have hardly moved, and will not be gone in time
             if measure:  # without the last of the fast runs, and with next to no loss
-                held, seen, unknown = left[1] > _CLEAR / len(left[1]), True, True
-                life = max(
-                    life, self._run((left[0][held], left[1][held]), time, span, deep, _LEAST)[1]
-                )
-                unknown = False
+                held, unknown = left[1] > _CLEAR / len(left[1]), True
+                end, longer, _ = self._run((left[0][held], left[1][held]), time, span, deep, _LEAST)
+                seen, unknown = max(end.log_arrived, end.log_ended) > -math.inf, False
+                life = max(life, longer * seen)
         states, masses = left
         likeliest = (now.states == states[masses.argmax()]).all(axis=1)
         share = min(now.weights[likeliest].sum() * masses.sum() / masses.max(), 1.0)

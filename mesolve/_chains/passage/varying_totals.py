@@ -149,6 +149,7 @@ class _Endless:
         if not (then.mass and totals[1].size > totals[0].size):
             return None
         now, sums, ledger = _snapshot(then, times[0]), [], Ledger(budget, "one period")
+        leaves = []
         for begin, end, early, late in zip(times, times[1:], totals, totals[1:], strict=False):
             first = Snapshot(now.states, now.weights, time=begin)
             now = March(process, first, end, ledger, budget.aim() ** 2).to(end)
@@ -156,8 +157,11 @@ class _Endless:
                 return None
             one = late.less(early)._replace(size=late.size - early.size)
             sums.append(_sum(early, one, 1 / leave))
+            leaves.append(leave)
         # What changes in one period adds up over as many as a run lasts.
-        error = abs(sums[1].value - sums[0].value) / leave
+        # The sums also agree if most survivors never leave, but the shares that leave do not.
+        change = abs(leaves[0] / leave - 1) * (sums[1].size - totals[1].size)
+        error = max(abs(sums[1].value - sums[0].value), change) / leave
         error += (now.error + math.exp(now.log_lost) / leave) * sums[1].size
         total = sums[1]._replace(error=sums[1].error + error)
         if not total.error <= MOMENT / 10 * budget.tol * total.size:

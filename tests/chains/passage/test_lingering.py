@@ -114,3 +114,12 @@ def test_rates_that_soar_are_followed_only_while_runs_are_left():
     model = ms.Model(start={"x": 0}, jumps=[({"x": 1}, "1e-3 * exp(t)")], until="x == 1")
     found = ms.accumulate(model, "1", [INF], tol=1e-6)
     assert_allclose(found, math.exp(1e-3) * special.exp1(1e-3), rtol=1e-6, atol=0)
+
+
+def test_a_total_where_some_runs_neither_end_nor_add_to_it():
+    jumps = [({"x": 1}, "2 * (x == 0) * (t % 2 < 1)"), ({"x": 2}, "(x == 0) * (t % 2 < 1) / 50")]
+    jumps += [({"x": 1}, "x == 2"), ({"x": -1}, "x == 3")]
+    model = ms.Model(start={"x": 0}, jumps=jumps, until="x == 1")
+    with pytest.warns(UserWarning, match="nothing is added"):
+        found = ms.accumulate(model, "(x == 0) * (t % 2 < 1)", [INF], tol=1e-6)
+    assert_allclose(found, 1 / 2.02, rtol=1e-6, atol=0)
