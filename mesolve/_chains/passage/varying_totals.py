@@ -54,6 +54,8 @@ def varying_total(process: Process, quantity: Expression, start: Start, budget: 
     if not then._has_survivors:
         return early
     left = Start(process.variables, then._law, then._accuracy, True, then._deepen)
+    if not then.mass and left.relative_error > budget.tol:  # they were gone long before that
+        return _Endless(process, quantity, start, scale, budget).total()
     return _sum(early, whole_total(after(process, last), settled(quantity, last), left, budget))
 
 
