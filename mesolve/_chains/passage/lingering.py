@@ -16,11 +16,12 @@ import numpy as np
 from mesolve._chains.passage.law import passage_law
 from mesolve._chains.passage.monodromy import LARGEST, Monodromy
 from mesolve._chains.passage.omitted import longest_moment
-from mesolve._chains.passage.periodic import onset
-from mesolve._chains.passage.probe import Masses, Probe, Trap, excess
+from mesolve._chains.passage.periodic import onset, period_of
+from mesolve._chains.passage.probe import Probe, Trap, excess, faintest
 from mesolve._chains.transient.march import FOR_TAILS, March, opening
 from mesolve._chains.transient.prospect import averaged
 from mesolve._chains.transient.separation import ever
+from mesolve._chains.transient.settling import settling_time
 from mesolve._chains.transient.window import Snapshot
 from mesolve._linalg.expm.ledger import Ledger
 from mesolve._models.expression import Expression
@@ -64,16 +65,20 @@ class Lingering:
         """
         allowed = self._budget.tol * moment / (1 + later / now.time)
         trap, whole = self._probe(now, later > 0)
-        if not whole and (loss := self._bearable(now, order, allowed, trap)) < 1:
+        faint = now.weights[now.weights <= faintest(self._budget)].sum() * math.exp(now.log_alive)
+        unseen = replace(now, log_lost=math.log(math.exp(now.log_lost) + faint or 1e-300))
+        if not whole and (loss := self._bearable(unseen, order, allowed, trap)) < 1:
             # What was lost may be in the trap, or in a well that averaged rates seldom reach.
             try:
                 budget = replace(self._rough, max_work=self._budget.max_work / 20)
                 ledger = Ledger(budget, "the way to a well", FOR_TAILS)
-                march = March(self._process, self._first, now.time, ledger, loss, self._target)
+                march = March(self._process, self.first, now.time, ledger, loss, self._target)
                 trap = self._probe(march.to(now.time), later > 0, loss)[0] or trap
             except TooLargeError:
-                trap = trap or Trap(now.states, (allowed / loss) ** (1 / order), 0.0)
-        if trap and trap.share:
+                if trap:
+                    return replace(trap, evident=True)
+                trap = Trap(now.states, (allowed / loss) ** (1 / order), 0.0)
+        if trap and trap.share and not trap.evident:
             evident = math.log(trap.share) + order * math.log(trap.time) > math.log(allowed)
             trap = replace(trap, evident=evident)
         if whole or (trap and trap.evident):
@@ -125,7 +130,7 @@ class Lingering:
             return None
         with suppress(TooLargeError, AccuracyError):
             if not self._monodromy:
-                self._monodromy = Monodromy(process, target, self._goal, self._first, times, budget)
+                self._monodromy = Monodromy(process, target, self._goal, self.first, times, budget)
             own, longest = self._monodromy, 0.0
             own.most = (
                 LARGEST if needed else min(_ROWS * time / period + _TINY, saved / period, LARGEST)
@@ -133,12 +138,16 @@ class Lingering:
             own.resolve(2)
             # What leaks was taken to last no longer than the runs within do.
             while own.longest(1).max() > 2 * longest:
-                longest, ones = own.longest(1).max(), np.ones(len(own.states))
-                now = Snapshot(own.states, ones, time=begin + period * math.ceil(time / period))
+                longest, held = own.longest(1).max(), np.ones(len(own.states))
+                seen = own.seen
+                if period_of(process) < math.inf:  # or else these rates never met the start
+                    seen = np.unique(np.vstack([seen, self.first.states]), axis=0)
+                late = begin + period * math.ceil(time / period)
+                now = Snapshot(seen, np.ones(len(seen)), time=late)
                 probe = Probe(process, target, self._goal, now, budget)
-                known: Masses = own.states, ones
-                self._whole = probe.whole
-                if not probe.whole and (trap := probe.trap(period, known)):
+                self._whole = probe.covers(self.first.states)
+                leaks = len(seen) > len(held) or not self._whole
+                if leaks and (trap := probe.trap(period, (own.states, held))):
                     own.hold(trap.states)
                     own.resolve(2)
             own.most = LARGEST
@@ -149,15 +158,18 @@ class Lingering:
         return onset(self._process, self._scale, time, *self._quantity)
 
     @cached_property
-    def _first(self) -> Snapshot:
+    def first(self) -> Snapshot:
         first = Snapshot(*self._start.survivors(self._process.variables))
         return opening(self._process, first, not self._start.earlier, self._target)
 
     def _probe(self, now: Snapshot, repeats: bool, floor: float = 1.0) -> tuple[Trap | None, bool]:
         if (key := (now.time, repeats, floor)) not in self._probed:
             probe = Probe(self._process, self._target, self._goal, now, self._budget, floor)
-            known = (self.onset(now.time)[1], (now.states, now.weights)) if repeats else (0.0, None)
-            self._probed[key] = probe.trap(*known), probe.whole
+            period = self.onset(now.time)[1] if repeats else 0.0
+            known = (now.states, now.weights) if repeats else None
+            endless = math.isinf(settling_time(self._process, self._scale))
+            whole = probe.covers(np.vstack([self.first.states, now.states]))
+            self._probed[key] = probe.trap(period, known, endless), whole
         return self._probed[key]
 
     def _bearable(self, now: Snapshot, order: int, allowed: float, trap: Trap | None) -> float:
