@@ -61,8 +61,8 @@ class _Reading(NamedTuple):
 class Trend:
     """How a run's window and work have grown, read whenever the work has doubled.
 
-    Widths are taken to grow as the roots of the counts on the mean path, but only as far as the
-    window has borne that out.
+    Widths are taken to grow as the roots of the counts on the mean path, as far as the window has
+    borne that out. If it grew much faster, half of its power is believed, up to the counts' own.
     """
 
     def __init__(self, ledger: Ledger) -> None:
@@ -102,8 +102,10 @@ class Trend:
         seen = swelling(first.means, now.means)
         # The path's rough steps can overshoot a pulse.
         telling = seen > 0 and not chain.space.process.depends_on_time
-        trust = np.clip(math.log(now.states / first.states) / seen, 0, 1) if telling else 0.0
-        return np.exp([min(s := swelling(now.means, x), trust * s) for x in counts])
+        power = math.log(now.states / first.states) / seen if telling else 0.0
+        power = np.clip(max(min(power, 1), power / 2), 0, 2)
+        swellings = np.array([swelling(now.means, x) for x in counts])
+        return np.asarray(np.exp(swellings * np.where(swellings > 0, power, max(power, 1))))
 
     def _work(self, chain: Chain, times: Floats, growth: Floats, rates: Floats) -> float:
         """What the rest of the path takes at the least, or 0 if the pace of the work is falling."""
