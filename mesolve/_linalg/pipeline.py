@@ -3,6 +3,7 @@
 They only save time. Should numba stop using what is overridden here, kernels compile as usual.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -50,7 +51,8 @@ class _Lower(Lower):  # type: ignore[misc]
     def pre_lower(self) -> None:
         """numba would optimize each function alone, and each part again in all that use it."""
         super().pre_lower()
-        self.library._optimize_functions = _spare_entry
+        self.library._optimize_functions = lambda module: None
+        self.library.add_ir_module = partial(_spare_entry, self.library.add_ir_module)
         if self.flags.forceinline and self.flags.no_cpython_wrapper:
             self.library._optimize_final_module = partial(_lend, self.library)
         self._loops = compute_cfg_from_blocks(self.blocks).loops().values()
@@ -67,12 +69,13 @@ class _Lower(Lower):  # type: ignore[misc]
                 self.builder.block.terminator.set_metadata("llvm.loop", own)
 
 
-def _spare_entry(module: Any) -> None:
+def _spare_entry(add: Callable[[Any], None], module: Any) -> None:
     """The entry from Python only unpacks arguments. Optimized, it gets a copy of the kernel."""
     for function in module.functions:
         if function.name.startswith("_ZN7cpython"):
-            function.add_function_attribute("noinline")
-            function.add_function_attribute("optnone")
+            function.attributes.add("noinline")
+            function.attributes.add("optnone")
+    add(module)
 
 
 def _lend(library: Any) -> None:
