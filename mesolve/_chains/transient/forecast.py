@@ -62,7 +62,7 @@ class Trend:
     """How a run's window and work have grown, read whenever the work has doubled.
 
     Widths are taken to grow as the roots of the counts on the mean path, as far as the window has
-    borne that out. If it grew much faster, half of its power is believed, up to the counts' own.
+    borne that out twice in a row. If it grew much faster, half of that power is believed.
     """
 
     def __init__(self, ledger: Ledger) -> None:
@@ -74,7 +74,7 @@ class Trend:
         """For a window in which so many ``states`` matter, under rates that hold until ``stop``."""
         chain, ledger, readings = truncation.chain, self._ledger, self._readings
         process, budget = chain.space.process, ledger.budget
-        if process.matrix is not None or process.events:
+        if process.matrix is not None or process.events or not ledger.work:  # a start has no width
             return
         if readings and not (ledger.work > 2 * readings[-1].work and time > readings[-1].time):
             return
@@ -92,18 +92,21 @@ class Trend:
 
     def _growth(self, chain: Chain, counts: Floats) -> Floats:
         """The factors by which the window will have grown at these counts."""
-        first, now, wide = self._readings[-3], self._readings[-1], chain.wide
+        (first, before, now), wide = self._readings[-3:], chain.wide
 
         def swelling(old: Floats, new: Floats) -> float:
             return float(
                 np.log((new + 1) / (old + 1)) @ wide * chain.dimension / max(wide.sum(), 1) / 2
             )
 
-        seen = swelling(first.means, now.means)
-        # The path's rough steps can overshoot a pulse.
-        telling = seen > 0 and not chain.space.process.depends_on_time
-        power = math.log(now.states / first.states) / seen if telling else 0.0
-        power = np.clip(max(min(power, 1), power / 2), 0, 2)
+        def power_of(old: _Reading, new: _Reading) -> float:
+            # The path's rough steps can overshoot a pulse.
+            if (seen := swelling(old.means, new.means)) <= 0 or chain.space.process.depends_on_time:
+                return 0.0
+            return math.log(new.states / old.states) / seen
+
+        steady = min(power_of(first, before), power_of(before, now))
+        power = np.clip(max(min(steady, 1), steady / 2), 0, 2)
         swellings = np.array([swelling(now.means, x) for x in counts])
         return np.asarray(np.exp(swellings * np.where(swellings > 0, power, max(power, 1))))
 
