@@ -62,7 +62,7 @@ class Trend:
     """How a run's window and work have grown, read whenever the work has doubled.
 
     Widths are taken to grow as the roots of the counts on the mean path, as far as the window has
-    borne that out twice in a row. If it grew much faster, half of that power is believed.
+    borne that out lately. If it twice grew much faster, half of that power is believed.
     """
 
     def __init__(self, ledger: Ledger) -> None:
@@ -105,8 +105,8 @@ class Trend:
                 return 0.0
             return math.log(new.states / old.states) / seen
 
-        steady = min(power_of(first, before), power_of(before, now))
-        power = np.clip(max(min(steady, 1), steady / 2), 0, 2)
+        earlier, lately = power_of(first, before), power_of(before, now)
+        power = np.clip(max(min(power_of(first, now), lately, 1), min(earlier, lately) / 2), 0, 2)
         swellings = np.array([swelling(now.means, x) for x in counts])
         return np.asarray(np.exp(swellings * np.where(swellings > 0, power, max(power, 1))))
 
