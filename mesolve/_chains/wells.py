@@ -15,6 +15,7 @@ from mesolve._chains.proofs.escape import Escape, find_escape
 from mesolve._chains.proofs.invariants import endless
 from mesolve._chains.proofs.recurrence import Recurrence, find_recurrence
 from mesolve._chains.proofs.region import Region
+from mesolve._chains.space.linear_noise import states_needed
 from mesolve._chains.space.mean_drift import attractors
 from mesolve._chains.space.store import Ids
 from mesolve._chains.space.truncation import Truncation
@@ -181,6 +182,11 @@ class Wells:
         self.assumed |= bool(len(goals))
         return False
 
+    def require_room(self) -> None:
+        """For a truncation that still lacks much: refuse early, if no well is going to fit."""
+        if self.truncation.is_large(len(self.truncation.chain)):
+            self.truncation.require_room(self._smallest)
+
     def warn(self, what: str) -> None:
         """Name what an answer assumes, if anything."""
         if self.assumed:
@@ -259,6 +265,11 @@ class Wells:
     def _attractors(self) -> tuple[Ints, bool]:
         radius = self.recurrence.radius if self.recurrence and not self.stalls else np.inf
         return attractors(self.region, np.minimum(self.region.upper, radius))
+
+    @cached_property
+    def _smallest(self) -> float:
+        starts = np.concatenate([self._starts[:1], self._attractors[0]])
+        return states_needed(self.region, starts, self.space.budget.tol)
 
     def _way(self, source: Ints, goal: Ints) -> Ids | None:
         first = int(self.space.add(source[None])[0])

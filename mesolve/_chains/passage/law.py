@@ -168,6 +168,8 @@ class Passage(PassageLaw):
                 return self._numerical_fate()
             if leak <= aim and not stage.arrives and stages.seek_target():
                 continue
+            if leak > math.log(0.99):
+                self._wells.require_room()
             level = aim + max(rare, -690)
             importance = stage.log_visits(spent) - level if stage.arrives else None
             stages.truncation.grow(stage.log_flux(spent) - level, importance)

@@ -45,6 +45,8 @@ def passage_moment(
             ledger.proven &= trips.proven and not doubtful
             break
         elif trips.proven or stages.truncation.chain.dimension > 1:
+            if stage.log_fates[2] > math.log(0.99):
+                wells.require_room()
             weights = wells.log_weights(chain.ids)
             stages.truncation.grow(excess, np.logaddexp.reduce(importance) + weights - aim)
             stages.truncation.require_progress()

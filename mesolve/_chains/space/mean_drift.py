@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,35 @@ from mesolve._support.arrays import Bools, Floats, Ints
 HUGE = 1e15  # a count at which a path has gone for good
 _STRIDE = 0.3  # the share of a count by which one step may change it
 _RARE = 0.01  # a well that is deeper by less than this factor passes for a part of the tail
-_PATHS, _STEPS, _WELLS = 96, 120, 16
+_PATHS, STEPS, _WELLS = 96, 120, 16
+
+
+class Linearized(NamedTuple):
+    """The rate equations near some states, with a row for each."""
+
+    rates: Floats
+    changes: Floats  # the mean of each jump's
+    drift: Floats
+    slopes: Floats  # of the drift: its Jacobian
+    total: Floats  # of the rates, at the whole counts below
+
+
+def linearized(
+    process: Process, states: Floats, moving: Bools, upper: Floats, times: Floats | float
+) -> Linearized:
+    """Rates mean something at whole counts only, so they are interpolated between those."""
+    count, width = states.shape
+    base = np.minimum(np.floor(states), np.maximum(upper - 1, 0))
+    gaps = np.ceil((base + 1) * 1e-6)
+    points = (base[:, None] + np.eye(width + 1, width, -1) * gaps[:, None]).reshape(-1, width)
+    rates = process.rates(points, np.broadcast_to(times, count).repeat(width + 1))
+    rates = rates.reshape(count, width + 1, -1)
+    rates, shares = rates * moving[:, None], ((states - base) / gaps)[:, None]
+    changes = process.mean_changes(points).reshape(*rates.shape, width)
+    drifts = (rates[:, :, None] @ changes)[:, :, 0]
+    rate, drift = (x[:, 0] + (shares @ (x[:, 1:] - x[:, :1]))[:, 0] for x in (rates, drifts))
+    slopes = ((drifts[:, 1:] - drifts[:, :1]) / gaps[:, :, None]).transpose(0, 2, 1)
+    return Linearized(rate.clip(0), changes[:, 0], drift, slopes, rates[:, 0].sum(axis=1))
 
 
 def paths(
@@ -27,19 +56,9 @@ def paths(
     eye = np.eye(width)
     times, spans, last = np.full(count, begin), np.zeros(count), np.zeros_like(states)
     while True:
-        # Rates mean something at whole counts only, so they are interpolated between those.
-        base = np.minimum(np.floor(states), np.maximum(upper - 1, 0))
-        gaps = np.ceil((base + 1) * 1e-6)
-        points = base[:, None] + np.vstack([np.zeros(width), eye]) * gaps[:, None]
-        rates = process.rates(points.reshape(-1, width), np.repeat(times, width + 1))
-        rates = rates.reshape(count, width + 1, -1) * moving[:, None]
-        changes = process.mean_changes(points.reshape(-1, width)).reshape(*rates.shape, width)
-        drifts = (rates[:, :, None] @ changes)[:, :, 0]
-        slopes = ((drifts[:, 1:] - drifts[:, :1]) / gaps[:, :, None]).transpose(0, 2, 1)
-        drift = drifts[:, 0] + (slopes @ (states - base)[:, :, None])[:, :, 0]
+        *_, drift, slopes, total = linearized(process, states, moving, upper, times)
         # A species that is absent and stays so does not limit the step, however fast it would grow.
         slopes *= ~((states == 0) & (drift == 0))[:, None, :]
-        total = rates[:, 0].sum(axis=1)
         yield times, states, total
         spans = np.where(spans > 0, spans, 1 / np.maximum(total, 1e-100))
         with np.errstate(all="ignore"):
@@ -87,7 +106,7 @@ def attractors(region: Region, upper: Floats) -> tuple[Ints, bool]:
         recent.append((times, states))
         resting = (np.ptp([x for _, x in recent], axis=0) <= 3 + 1e-6 * states).all(axis=1)
         resting &= (total * (times - recent[0][0]) >= 10) | (total == 0)
-        if step >= _STEPS or (step >= _STEPS // 4 and resting.all()):
+        if step >= STEPS or (step >= STEPS // 4 and resting.all()):
             break
     found = region.lattice.nearest(states)
     chosen = resting & (states <= np.minimum(upper, HUGE / 2)).all(axis=1) & region.live(found)

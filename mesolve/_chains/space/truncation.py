@@ -19,6 +19,7 @@ from mesolve._linalg.graph import reachable
 from mesolve._support.arrays import Bools, Floats, Ints
 
 SMALL = 20_000  # states: below this a solve costs less than any care in choosing them
+EVIDENCE = 1 / 80  # of a limit, that a question has used before a forecast can refuse it
 _HUGE = 500_000  # states: from here on, memory is dearer than finding their jumps again
 _MARGIN = 10.0  # by which a growth aims below what is allowed, since its guesses are rough
 _HIDDEN = 0.2  # of the way that the log of the error has to fall
@@ -255,6 +256,10 @@ class Truncation:
     def room(self) -> float:
         """The most states that fit in memory."""
         return min(self.space.budget.max_memory / self._bytes, 2**30)
+
+    def is_large(self, states: float) -> bool:
+        """Whether so many states are enough of the room for a forecast to be believed."""
+        return states > EVIDENCE * self.room
 
     def require_room(self, states: float) -> None:
         """Refuse a truncation that is going to need so many states."""

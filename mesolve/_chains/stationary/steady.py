@@ -69,7 +69,7 @@ class _Steady(Ladder):
         if depth:
             truncation.include(space.spread(space.add(self.rung(0)[0].joint()[0]), NONE, 0))
         aim = math.log(_NEAR_ENOUGH * self.allowed(depth))
-        found = _converged(truncation, Regeneration(wells, aim, centred), aim)
+        found = _converged(wells, Regeneration(wells, aim, centred), aim)
         chain, missing = truncation.chain, math.exp(found.error)
         if not depth:
             self.work, self.dimension = SOLVE_COST * len(chain), truncation.chain.dimension
@@ -87,8 +87,9 @@ class _Steady(Ladder):
         return self._tails[law.depth]
 
 
-def _converged(truncation: Truncation, solver: Regeneration, aim: float) -> Solution:
+def _converged(wells: Wells, solver: Regeneration, aim: float) -> Solution:
     """Solve truncations in turn, until the log of the error is below the aim."""
+    truncation = wells.truncation
     while True:
         if not (found := solver.solve()):
             continue
@@ -97,6 +98,8 @@ def _converged(truncation: Truncation, solver: Regeneration, aim: float) -> Solu
         if found.excess is not None and found.error <= aim + _NEARLY:
             truncation.grow(np.logaddexp(found.errors - aim, found.excess))
         else:
+            if found.error > (0 if wells.process.until else aim / 2):  # it may end on the way
+                wells.require_room()
             truncation.grow(
                 found.errors - aim,
                 None if found.importance is None else found.importance - aim,

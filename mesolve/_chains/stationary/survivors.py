@@ -94,6 +94,8 @@ class _Survivors(Ladder):
             change = _change(chain.states, chain.exit, before, weights)
             if edge <= aim and change <= max(self.aim, 1e-13):
                 return weights, method, edge, change
+            if edge > math.sqrt(aim):
+                wells.require_room()
             last, ids = weights, chain.ids
             if truncation.chain.dimension == 1 or edge <= aim:
                 truncation.double()

@@ -11,7 +11,7 @@ from mesolve._chains.proofs.escape import find_escape
 from mesolve._chains.proofs.region import Region
 from mesolve._chains.space.chain import Chain
 from mesolve._chains.space.mean_drift import HUGE, paths
-from mesolve._chains.space.truncation import Truncation
+from mesolve._chains.space.truncation import EVIDENCE, Truncation
 from mesolve._linalg.expm.ledger import Ledger
 from mesolve._support.arrays import Floats
 from mesolve._support.errors import ModelError
@@ -20,7 +20,6 @@ _STEPS = 400
 _TERMS = 100  # updates for each state, at the least, to carry a distribution by its own width
 _TRUSTED = 0.7  # of the time that is left; the path's rough steps run ahead of exponential growth
 _SETTLING = 30  # eliminations, times the factor in their cost, at the least
-_EVIDENCE = 1 / 80  # of a limit, that a run has used before its trend is believed
 
 
 def require_reach(
@@ -79,8 +78,8 @@ class Trend:
         if readings and not (ledger.work > 2 * readings[-1].work and time > readings[-1].time):
             return
         readings.append(now := _Reading(time, ledger.work, states, weights @ chain.states))
-        large = states > _EVIDENCE * truncation.room
-        long = ledger.work > _EVIDENCE * budget.max_work
+        large = truncation.is_large(states)
+        long = ledger.work > EVIDENCE * budget.max_work
         if len(readings) < 3 or not (large or long):
             return
         times, counts, rates = map(np.array, zip(*_path(chain, now.means, time, stop), strict=True))
