@@ -7,6 +7,8 @@ answer does not depend on how many threads there were.
 import os
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +25,7 @@ Value = TypeVar("Value")
 Member = tuple[int, int, Ints]
 
 _LINE = 16  # counters stand this far apart, on cache lines of their own
+_GONE = 2**62  # the count of a thread that has left
 _WORTHWHILE = 1e4  # updates between meetings, each of which costs a few hundred
 _LONG = 1e6  # updates in a call, to pay for starting a thread
 
@@ -34,22 +37,32 @@ def together(
     counters = np.zeros(2 * _LINE, np.int64)
     if stage < _WORTHWHILE or work < _LONG or not _spare_core():
         return kernel(*args, (0, 2, counters))
-    helper = threading.Thread(target=_take_part, args=(kernel, args, 1, counters), daemon=True)
-    try:
-        helper.start()
-        return _take_part(kernel, args, 0, counters)
-    finally:
-        counters[0] = 2**62
-        helper.join()
+    return _at_once(partial(_take_part, kernel, args, counters), counters)[0]
+
+
+def both(job: Callable[[int], Value], work: float) -> list[Value]:
+    """The results of the parts 0 and 1, which never meet, and do ``work`` updates in all."""
+    if work < _LONG or not _spare_core():
+        return [job(0), job(1)]
+    return _at_once(job, np.zeros(1, np.int64))
+
+
+def _at_once(job: Callable[[int], Value], counters: Ints) -> list[Value]:
+    with ThreadPoolExecutor(1) as helper:
+        try:
+            second = helper.submit(job, 1)
+            return [job(0), second.result()]
+        finally:
+            counters[0] = _GONE
 
 
 def _take_part(
-    kernel: Callable[..., Value], args: tuple[Any, ...], part: int, counters: Ints
+    kernel: Callable[..., Value], args: tuple[Any, ...], counters: Ints, part: int
 ) -> Value:
     try:
         return kernel(*args, (part, part + 1, counters))
     finally:  # nobody may wait for a thread that has left
-        counters[part * _LINE] = 2**62
+        counters[part * _LINE] = _GONE
 
 
 def _spare_core() -> bool:

@@ -139,6 +139,19 @@ class Chain:
         edges = np.repeat(last - np.cumsum(counts), counts) + np.arange(counts.sum())
         return np.repeat(np.arange(len(self)), counts), edges
 
+    def with_rates(self, table: Floats) -> tuple[sparse.csr_array, Floats, NDArray[np.int8]]:
+        """The rates and the sinks, if each jump had the rate ``table[jump, state]``.
+
+        Also, by jump and state, the highest status of the states that it leads to, or -1.
+        """
+        spans, size, store = self.space.spans(self.ids), len(self), self.space.store
+        inner = _room(size, int(spans[:, 1].sum() - spans[:, 0].sum()))
+        sinks = np.zeros((size, 2 + bool(self.space.target)))
+        fates = np.full(table.shape, -1, np.int8)
+        jumps = spans, store.ends, store.jumps, store.shares, store.status
+        _tabulate(jumps, self._places_now, table, inner, sinks, fates)
+        return sparse.csr_array(inner, shape=(size, size)), sinks, fates
+
     @cached_property
     def passing(self) -> Vanishing | None:
         return Vanishing(self.rates, self.sinks, self.vanishing) if self.vanishing.any() else None
@@ -166,9 +179,13 @@ class Chain:
 
     def places(self, ids: Ids) -> Ints:
         """Where these states stand in the chain, or -1."""
+        return self._places_now.take(ids).astype(np.int64)
+
+    @property
+    def _places_now(self) -> Ids:
         if len(self._places) < len(self.space):
             self._places = _places(self.space, self.ids)
-        return self._places.take(ids).astype(np.int64)
+        return self._places
 
     def carried(self, ids: Ids, values: Floats) -> Floats:
         """Values on other states, as values on these, with 0 for the new ones."""
@@ -243,3 +260,26 @@ def _assemble(
                     outer[0][crossing], outer[1][crossing] = rate, end
                     crossing += True
             inner[2][row + 1], outer[2][row + 1] = within, crossing
+
+
+@borrowing
+def _tabulate(
+    jumps: tuple[Ids, Ids, NDArray[np.integer], Floats, NDArray[np.int8]],
+    places: Ids,
+    table: Floats,
+    inner: Compressed,
+    sinks: Floats,
+    fates: NDArray[np.int8],
+) -> None:
+    (spans, ends, kinds, shares, status), within = jumps, np.uint32(0)
+    for row in range(len(spans)):
+        for edge in range(np.uint32(spans[row, 0]), np.uint32(spans[row, 1])):
+            end, kind = np.uint32(ends[edge]), np.uint32(kinds[edge])
+            rate = table[kind, row] * (shares[edge] if len(shares) else 1.0)
+            fates[kind, row] = max(fates[kind, row], status[end])
+            if places[end] < 0:
+                sinks[row, (status[end] < ENDED) + 2 * (status[end] == ARRIVED)] += rate
+            elif places[end] != row:
+                inner[0][within], inner[1][within] = rate, places[end]
+                within += True
+        inner[2][row + 1] = within

@@ -5,16 +5,16 @@ then a sum of fixed matrices with scalar factors, and a step only samples the fa
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial, chebyshev
-from scipy import sparse
 
 from mesolve._chains.space.chain import Chain
-from mesolve._chains.space.store import ARRIVED, ENDED
+from mesolve._chains.space.store import ARRIVED
 from mesolve._chains.transient.schedule import NODES, smooth_pieces, switch_times
 from mesolve._chains.transient.separation import split
 from mesolve._linalg.expm.ledger import Ledger, Outcome
@@ -22,7 +22,7 @@ from mesolve._linalg.expm.poisson import ticks
 from mesolve._linalg.expm.varying import SUBSTEPS, Expansion, Generator, extrapolated
 from mesolve._linalg.solve.plan import BYTES, Levels, Plan
 from mesolve._linalg.vanishing import PACE
-from mesolve._models.expression import ONE, TIME
+from mesolve._models.expression import ONE, TIME, Expression
 from mesolve._models.faults import fault
 from mesolve._models.intervals import bounds
 from mesolve._models.process import FASTEST
@@ -43,32 +43,24 @@ _TO_POWERS = np.transpose(
 )
 
 
+class _Unsplit(Exception):
+    """A fixed matrix would not be a valid generator."""
+
+
 class Driven:
     """The sinks are the chain's. Rates that are invalid in unreached states count as 0."""
 
     def __init__(self, chain: Chain, ledger: Ledger) -> None:
         self._chain, self._ledger, self._process = chain, ledger, chain.space.process
-        self._columns = dict(zip(self._process.variables, chain.states.T * 1.0, strict=True))
-        store, size = chain.space.store, len(chain)
-        sources, edges = chain.edges()
-        ends, self._edges = store.ends[edges], len(edges)
-        picks = store.jumps[edges] * np.int64(size) + sources  # in a table by jump and state
-        self._blocked = np.tile(~chain.vanishing, (len(self._process.jumps), 1))
-        self._blocked.flat[picks] = False  # the others cannot be made
-        places, shares = chain.places(ends), store.shares[edges] if chain.space.phases else None
-        inner, outer = (places >= 0) & (places != sources), places < 0
-        self._inner, self._outer = picks[inner], picks[outer]
-        self._shares = (1.0, 1.0) if shares is None else (shares[inner], shares[outer])
-        starts = np.append(0, np.bincount(sources[inner], None, size).cumsum())
-        self._pattern = places[inner].astype(np.int32), starts.astype(np.int32)
-        status, self._count = store.status[ends[outer]], chain.sinks.shape[1]
-        self._sinks = self._count * sources[outer] + (status < ENDED) + 2 * (status == ARRIVED)
-        self._arriving = np.divmod(self._outer[status == ARRIVED], size)  # jumps, and their states
-        self._factors, self._parts, self._span = [ONE], list[Generator](), math.inf
+        self._shape, self._span = (len(self._process.jumps), len(chain)), math.inf
+        fates = chain.with_rates(np.ones(self._shape))[2]
+        self._blocked = (fates < 0) & ~chain.vanishing  # the jumps that cannot be made
+        self._arriving = np.nonzero(fates == ARRIVED)  # jumps, and their states
+        self._expansion: Expansion | None = None  # if the rates can be split
         self._split()
 
     def advance(self, weights: Floats, begin: float, end: float, loss: float) -> Outcome:
-        outcome = Outcome.of(weights, np.zeros(self._count))
+        outcome = Outcome.of(weights, np.zeros(2 + bool(self._chain.space.target)))
         self._ledger.proven, self._emphasis = False, self._emphasized(begin, end)
         for time, stop in pairwise(self._pieces(begin, end).tolist()):
             while time < stop and outcome.log_alive > -math.inf:
@@ -78,7 +70,7 @@ class Driven:
 
     def _emphasized(self, begin: float, end: float) -> Floats:
         """A column of weights for errors in the rates. Slow arrival is resolved beside itself."""
-        (jumps, states), emphasis = self._arriving, np.ones((len(self._blocked), 1))
+        (jumps, states), emphasis = self._arriving, np.ones((self._shape[0], 1))
         for j in np.unique(jumps):
             box = {name: (x[states[jumps == j]],) * 2 for name, x in self._columns.items()}
             most = bounds(self._process.jumps[j].rate, {**box, TIME: (begin, end)})[1].max()
@@ -87,33 +79,40 @@ class Driven:
 
     def _split(self) -> None:
         """Find the fixed matrices. Unless all are valid generators, rates go state by state."""
-        tables = {ONE: np.zeros(self._blocked.shape)}
-        for j, jump in enumerate(self._process.jumps):
-            if not (terms := split(jump.rate)):
-                return
-            for factor, part in terms:
-                table = tables.setdefault(factor, np.zeros(self._blocked.shape))
-                table[j] += np.where(self._chain.vanishing, 0.0, part.evaluate(self._columns))
-        if all(
-            np.all((np.abs(t) <= FASTEST) & ~(self._blocked & (t != 0))) for t in tables.values()
-        ):
-            self._factors, self._tables = list(tables), np.array(list(tables.values()))
-            self._parts = [self._generator(table, prune=True) for table in self._tables]
-            self._signed = bool(self._tables.min() < 0)
+        terms = [split(jump.rate) or () for jump in self._process.jumps]
+        if not all(terms):
+            return
+        self._factors = list(dict.fromkeys(f for own in terms for f, _ in own if f != ONE))
+        columns, ranges = self._process.columns(self._chain.states), []
+
+        def part(factor: Expression) -> Generator:
+            table = np.zeros(self._shape)
+            for row, own in zip(table, terms, strict=True):
+                for _, node in filter(lambda term: term[0] == factor, own):
+                    row += node.evaluate(columns)
+            table[:, self._chain.vanishing] = 0.0
+            ranges.append((table.min(axis=1), table.max(axis=1)))
+            if not np.abs(ranges[-1]).max() <= FASTEST or table[self._blocked].any():
+                raise _Unsplit
+            return self._generator(table, prune=True)
+
+        with suppress(_Unsplit):
+            self._expansion = Expansion(map(part, [ONE, *self._factors]), self._chain.passing)
+            self._largest, self._signed = np.abs(ranges).max(axis=1), bool(np.min(ranges) < 0)
 
     def _pieces(self, begin: float, end: float) -> Floats:
         rates = [jump.rate for jump in self._process.jumps]
         # An error in a rate is one in the probabilities, for as long as it lasts.
         least = self._ledger.step_error * 1e-4 / (end - begin)
-        if not self._parts:
+        if not self._expansion:
             cuts = switch_times(rates, self._columns, begin, end)
             for rate, (emphasis,) in zip(rates, self._emphasis, strict=True):
                 if TIME in rate.names:
                     cuts = smooth_pieces(rate, self._columns, cuts, least / emphasis)
             return cuts
         cuts = np.array([begin, end])
-        self._sizes = np.abs(self._tables[1:] * self._emphasis).sum(axis=1).max(axis=1)
-        for factor, size in zip(self._factors[1:], self._sizes, strict=True):
+        self._sizes = self._largest[1:] @ self._emphasis[:, 0]
+        for factor, size in zip(self._factors, self._sizes, strict=True):
             cuts = smooth_pieces(factor, {}, cuts, least / (size or 1.0))
         return cuts
 
@@ -158,12 +157,12 @@ class Driven:
     ) -> tuple[Outcome, float] | None:
         """A step, if it is cheaper than explicit ones, which cost ``pace`` in unit time."""
         ledger, substeps = self._ledger, sum(SUBSTEPS[:-1])
-        emphasis = float(self._emphasis.max())
+        emphasis, setup = float(self._emphasis.max()), _OVERHEAD + 50 * self._chain.rates.nnz
         while True:
             span = min(left, ledger.reach)
-            if pace * span < substeps * (_OVERHEAD + 50 * self._edges) or not self._plan:
+            if pace * span < substeps * setup or not self._plan:
                 return None
-            cost = _OVERHEAD + 50 * self._edges + self._plan.work + 10 * self._plan.fill
+            cost = setup + self._plan.work + 10 * self._plan.fill
             if pace * span < substeps * cost:
                 return None
             suspect = self._samples(weights, time, span)[1]
@@ -187,20 +186,20 @@ class Driven:
     @cached_property
     def _plan(self) -> Plan | None:
         most = self._ledger.budget.max_memory / (2 * BYTES)
-        rates = self._generator(np.ones(self._blocked.shape))[0]
+        rates = self._generator(np.ones(self._shape))[0]
         rates.sum_duplicates()
         plan = Plan(Levels(rates), most)
         return plan if plan.fill <= most else None
 
     @cached_property
-    def _expansion(self) -> Expansion:
-        return Expansion(self._parts, self._chain.passing)
+    def _columns(self) -> dict[str, Floats]:
+        return dict(zip(self._process.variables, self._chain.states.T * 1.0, strict=True))
 
     def _samples(self, weights: Floats, time: float, span: float) -> tuple[Floats, bool]:
         """The factors at the nodes, or else the table of rates; and whether any rate is invalid."""
         times = time + span * _FRACTIONS
-        if self._parts:
-            factors = np.array([factor.evaluate({TIME: times}) for factor in self._factors[1:]])
+        if self._expansion:
+            factors = np.array([factor.evaluate({TIME: times}) for factor in self._factors])
             # 1 + sin(t) may touch zero from below in rounding.
             valid = np.all((factors >= -1e-14) & (factors <= FASTEST))
             if valid and not self._signed:
@@ -209,7 +208,7 @@ class Driven:
         wrong = self._invalid(tables)
         for node, _, state in np.argwhere(wrong & (weights > self._ledger.step_error))[:1]:
             raise fault(self._process, self._chain.states[state].tolist(), times[node])
-        if self._parts and not wrong.any():
+        if self._expansion and not wrong.any():
             return factors.T, False
         return np.where(wrong.any(axis=0), 0.0, tables), bool(wrong.any())
 
@@ -230,22 +229,22 @@ class Driven:
         needed = np.logical_or.accumulate((np.abs(series) > 3 * noise)[::-1])[::-1]
         needed[0] = True
         powers = (_TO_POWERS @ (series * needed))[: needed.any(axis=1).sum()]
-        if samples.ndim == 2:
+        if self._expansion and samples.ndim == 2:
             return (
                 self._expansion,
                 np.ascontiguousarray(powers.T),
                 np.abs(series * ~needed).sum(axis=0),
             )
-        tables = [*powers.reshape(-1, *self._blocked.shape), 0 * samples[0]]
-        parts = [self._generator(table, prune=True) for table in tables]
+        tables = [*powers.reshape(-1, *self._shape), 0 * samples[0]]
+        parts = (self._generator(table, prune=True) for table in tables)
         return (
             Expansion(parts, self._chain.passing),
-            np.eye(len(parts))[1:],
-            np.zeros(len(parts) - 1),
+            np.eye(len(tables))[1:],
+            np.zeros(len(tables) - 1),
         )
 
     def _table(self, time: float) -> Floats:
-        values, size = {**self._columns, TIME: time}, len(self._chain)
+        values, size = {**self._columns, TIME: np.array(time)}, len(self._chain)
         rates = [np.broadcast_to(j.rate.evaluate(values), size) for j in self._process.jumps]
         return np.where(self._chain.vanishing, 0.0, rates)
 
@@ -259,13 +258,7 @@ class Driven:
         return self._generator(np.where(self._chain.vanishing, PACE * max(table.max(), 1), table))
 
     def _generator(self, table: Floats, prune: bool = False) -> Generator:
-        size = len(self._chain)
-        rates = sparse.csr_array(
-            (table.take(self._inner) * self._shares[0], *self._pattern), (size, size), copy=True
-        )
+        rates, sinks, _ = self._chain.with_rates(table)
         if prune:
             rates.eliminate_zeros()
-        sinks = np.bincount(
-            self._sinks, table.take(self._outer) * self._shares[1], self._count * size
-        ).reshape(size, self._count)
-        return rates, sinks.astype(np.float64, copy=False)
+        return rates, sinks

@@ -153,9 +153,8 @@ class Window:
             weights = self._renumber(truncation.space.rows(truncation.chain.ids), weights)
             truncation = self._truncation
             weights = truncation.chain.carried(truncation.starts, weights)
-        ids, chain = truncation.chain.ids, truncation.chain
-        if chain.space.exists:
-            chain = self._at_busiest(weights)
+        ids = truncation.chain.ids
+        chain = self._at_busiest(weights) if truncation.space.exists else truncation.chain
         presence = chain.filled(weights if presence is None else presence)
         # A state matters by the probability that passes through it.
         passing = presence * (1 + chain.out * self._span)
@@ -248,12 +247,17 @@ class Window:
 
     def _at_busiest(self, weights: Floats) -> Chain:
         """Guess the margin from the rates at the time when most is happening."""
-        truncation, chain = self._truncation, self._truncation.chain
+        truncation, space, ids = (
+            self._truncation,
+            self._truncation.space,
+            self._truncation.chain.ids,
+        )
         times = self.now.time + self._span * np.linspace(0.02, 0.98, 9)
-        likely = chain.states[[np.argmax(weights)] * len(times)]
-        totals = chain.space.process.rates(likely, times).sum(axis=1)
-        chain.space.set_time(float(times[np.argmax(totals)]))
-        truncation.chain = Chain.ordered(chain.space, chain.space.spread(chain.ids, NONE, 0))
+        likely = space.states(ids[[np.argmax(weights)] * len(times)])
+        space.set_time(float(times[np.argmax(space.process.rates(likely, times).sum(axis=1))]))
+        self._stepper = None
+        del truncation.chain
+        truncation.chain = Chain.ordered(space, space.spread(ids, NONE, 0))
         return truncation.chain
 
     def _watch(self, switch: float) -> None:

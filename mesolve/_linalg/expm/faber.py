@@ -15,22 +15,12 @@ import math
 import numpy as np
 
 from mesolve._linalg.expm.poisson import trimmed_weights
-from mesolve._linalg.expm.slices import Slices, inflow, outflow, padded
-from mesolve._linalg.expm.uniformization import SMALLEST, Uniformized
-from mesolve._linalg.jit import CHUNK, borrowing, inline
-from mesolve._linalg.lanes import (
-    WIDTH,
-    absolute,
-    flush,
-    fused,
-    load,
-    plus,
-    splat,
-    store,
-    times,
-    total,
-)
-from mesolve._linalg.team import Member, meet, together
+from mesolve._linalg.expm.slices import padded
+from mesolve._linalg.expm.sweep import DEPTH, Series, make_terms, sweep_of
+from mesolve._linalg.expm.uniformization import Uniformized
+from mesolve._linalg.jit import CHUNK
+from mesolve._linalg.lanes import WIDTH
+from mesolve._linalg.team import together
 from mesolve._support.arrays import Floats
 
 METHOD = "Faber series"
@@ -38,8 +28,6 @@ _ROUNDING = 2.2e-16
 # The defect is kept this far below the error allowed, since it lies in the tails, by whose
 # shape a truncation is chosen.
 _QUIET = 1e-4
-_TILE, _CACHE = 128, 12_000  # slices: the least that is worth a turn, and those in the cache
-_DEPTH = 16  # terms that sweep the states together, at the most
 
 
 def terms(ticks: float, height: float) -> float:
@@ -69,22 +57,14 @@ def expand(
     least = max(least, int(height * ticks + 2 * math.sqrt(ticks)) + 3)  # so that weights only rise
     vectors, readings = padded(weights, 3), np.zeros((2, len(mix), 1 + chain.sinks.shape[1]))
     sunk = np.zeros((len(mix) + 2, chain.sinks.shape[1]))  # in each term, after one of zeros
-    tile, last, rounding, error = max(chain.reach // 8, _TILE), 0, 0.0, math.inf
-    lag = tile * (1 - -chain.reach // tile)
-    depth = 2 * int(np.clip(_CACHE // (2 * lag), 1, _DEPTH // 2))
-    while rounding < allowed and last + _DEPTH < len(mix) and error == math.inf:
-        count = depth * max(-(-min(least - last, 4 * CHUNK // chain.cost) // depth), 1)
+    sweep = sweep_of(chain.matrices[0], 1, vectors.shape[1] // WIDTH - 1, 4)
+    limits, last, rounding, error = allowed / rounds.clip(1e-300), 0, 0.0, math.inf
+    while rounding < allowed and last + DEPTH < len(mix) and error == math.inf:
+        count = sweep.depth * max(-(-min(least - last, 4 * CHUNK // chain.cost) // sweep.depth), 1)
         first, part = last, slice(last, last + count)
-        series = 1 + momentum, backs[part], mix[part], rounds[part] / allowed
-        args = (
-            *chain.matrices,
-            vectors,
-            (tile, lag, depth),
-            series,
-            readings[0, part],
-            readings[1, part],
-        )
-        last += together(_terms, args, chain.cost, chain.cost * count)
+        series = Series(1 + momentum, backs[part], mix[part], limits[part], rescaled=False)
+        args = *chain.matrices, None, vectors, sweep, series, (1.0, 1.0), *readings[:, part]
+        last += together(make_terms, args, chain.cost, chain.cost * count)[0]
         found = readings[:, first:last].sum(axis=0)
         for k, flows in enumerate(found[:, 1:], first):
             sunk[k + 2] = (1 + momentum) * (sunk[k + 1] + flows) - backs[k] * sunk[k]
@@ -105,72 +85,4 @@ def _weights(ticks: float, height: float) -> Floats:
     low, start = np.argmax(ups > 0), np.argmax(downs > 0)
     chances = np.convolve(ups[low:], downs[start:][::-1])
     least = int(low) - len(downs) + 1
-    return np.pad(chances[max(-least, 0) :], (max(least, 0), 2 * _DEPTH + 2))
-
-
-@borrowing
-def _terms(
-    matrix: Slices,
-    stays: Floats,
-    sinks: Slices,
-    vectors: Floats,
-    sweep: tuple[int, int, int],
-    series: tuple[float, Floats, Floats, Floats],
-    first: Floats,
-    second: Floats,
-    member: Member,
-) -> int:
-    """Gives the number of terms made, which ends early if their rounding is too much.
-
-    The first two vectors take turns, and the third sums them at every other term. So that they
-    stay in the cache, ``depth`` terms sweep the states together, a tile at a time, each ``lag``
-    slices behind the last. They go outwards from the middle, and each way is a part of the work.
-    """
-    (gain, backs, mix, rounds), (tile, lag, depth) = series, sweep
-    mixed, end = vectors[2], len(stays) // WIDTH - 1
-    middle, trail = (end + 1) // 2, lag * (depth - 1)
-    for begin in range(0, len(mix), depth):
-        # The parts keep step until they are out of each other's reach.
-        for stage in range(0, trail + 2 * tile, tile):
-            for part in range(member[0], member[1]):
-                readings = second if part else first
-                for front in range(stage, stage + 1 if stage <= trail else middle + trail, tile):
-                    for k in range(begin, begin + depth):
-                        way = front - lag * (k - begin)
-                        if not 0 <= way < middle:
-                            continue
-                        low = middle + way if part else middle - way - tile
-                        low, high = max(low, 1), min(low + tile, end)
-                        x, y = vectors[k % 2], vectors[1 - k % 2]
-                        weights = gain, -backs[k], mix[k - 1] * (k % 2), mix[k] * (k % 2)
-                        readings[k, 0] += _term(matrix, stays, (x, y, mixed), weights, low, high)
-                        for sink in range(readings.shape[1] - 1):
-                            readings[k, 1 + sink] += outflow(sinks, x, sink, low, high)
-            meet(member)
-        newest = begin + depth - 1
-        if not (first[newest, 0] + second[newest, 0]) * rounds[newest] < 1:
-            return newest + 1
-    return len(mix)
-
-
-@inline
-def _term(
-    matrix: Slices,
-    stays: Floats,
-    vectors: tuple[Floats, Floats, Floats],
-    weights: tuple[float, float, float, float],
-    low: int,
-    high: int,
-) -> float:
-    """On some slices, put the next term in place of the one before the last, and give its size."""
-    (x, y, mixed), (gain, back, earlier, later), size = vectors, weights, splat(0.0)
-    for index in range(low, high):
-        at = WIDTH * index
-        here, before = load(x, at), load(y, at)
-        moved = inflow(matrix, x, index, times(here, load(stays, at)))
-        term = flush(fused(moved, splat(gain), times(before, splat(back))), SMALLEST)
-        size = plus(size, absolute(store(y, at, term)))
-        if earlier + later:
-            summed = fused(before, splat(earlier), load(mixed, at))
-            store(mixed, at, fused(here, splat(later), summed))
-    return total(size)  # type: ignore[no-any-return]
+    return np.pad(chances[max(-least, 0) :], (max(least, 0), 2 * DEPTH + 2))

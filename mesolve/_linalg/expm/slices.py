@@ -4,6 +4,9 @@ The states are cut into slices of eight. Where they list a lattice line by line,
 eight consecutive states into a slice, so that it needs one index and one vector operation.
 """
 
+from collections.abc import Iterable
+from functools import partial
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +15,12 @@ from scipy import sparse
 
 from mesolve._linalg.graph import Indices, Rows, arrays
 from mesolve._linalg.jit import borrowing, inline
-from mesolve._linalg.lanes import WIDTH, aligned, fused, load, splat, total
+from mesolve._linalg.lanes import WIDTH, aligned, fused, load, splat, store, total
+from mesolve._linalg.team import both
 from mesolve._support.arrays import Floats
+
+Block = tuple[sparse.csr_array, Floats | None]  # flows, and a diagonal to go with them
+_RUN = 1 << 15  # jumps
 
 
 class Slices(NamedTuple):
@@ -29,6 +36,16 @@ class Slices(NamedTuple):
     places: Indices
     kinds: Indices  # where in ``values`` each entry has its own
     values: Floats
+    reach: int  # how many slices a product can carry probability
+
+
+class _Run(NamedTuple):
+    """Entries in the order of their sources."""
+
+    indices: Indices  # of their slices
+    places: Indices
+    kinds: Indices
+    values: Floats
 
 
 def stride(size: int) -> int:
@@ -43,16 +60,26 @@ def padded(values: Floats, rows: int = 1) -> Floats:
     return vectors
 
 
-def sliced(flows: sparse.csr_array, scale: float = 1.0) -> Slices:
-    """For the product ``x @ flows * scale``."""
-    rows = arrays(flows)
-    slices, edges = stride(flows.shape[1]) // WIDTH, len(rows[1])
-    starts, latest = np.zeros((2, slices + 1), np.uint32)
-    (places, owners), found = np.empty((2, edges), np.uint32), np.empty((edges + 1, 3), np.uint32)
-    places = places[: _entries(rows, starts, places, owners, (latest, found))].copy()
-    values = np.zeros(WIDTH * len(places))
-    _scatter(rows, owners, scale, values)
-    return _shared(starts, places, values)
+def sliced(blocks: Iterable[Block], scale: float = 1.0) -> Slices:
+    """For ``scale`` times the sum of ``x @ flows``, each with its own vector, laid end to end."""
+    runs, length = list[_Run](), 0
+    for number, (flows, diagonal) in enumerate(blocks):
+        length = stride(flows.shape[1])
+        own = np.zeros(0) if diagonal is None else diagonal
+        job = partial(_runs, arrays(flows), own, scale, number * length)
+        runs += chain(*both(job, 10 * flows.nnz))
+        del flows, job
+    indices, places, kinds, values = map(np.concatenate, zip(*runs, strict=True))
+    firsts = np.cumsum([0, *(len(run.values) for run in runs[:-1])], dtype=np.uint32)
+    kinds += firsts.repeat([len(run.kinds) for run in runs])
+    del runs
+    starts, entries = (
+        np.zeros(length // WIDTH + 1, np.uint32),
+        np.empty((2, len(places)), np.uint32),
+    )
+    merged, values = _distinct(values)
+    reach = _sort((indices, places, merged.take(kinds)), starts, entries[0], entries[1])
+    return Slices(starts, entries[0], entries[1], values, reach)
 
 
 def sliced_sinks(sinks: Floats, scale: float = 1.0) -> Slices:
@@ -62,22 +89,33 @@ def sliced_sinks(sinks: Floats, scale: float = 1.0) -> Slices:
     starts = np.cumsum([0, *map(len, used)]).astype(np.uint32)
     values = np.concatenate([c[u] for c, u in zip(columns, used, strict=True)]).ravel()
     places = WIDTH * np.concatenate(used).astype(np.uint32)
-    return _shared(starts, places, values)
+    return Slices(starts, places, *_distinct(values.reshape(-1, WIDTH)), 0)
 
 
-def reach(matrix: Slices) -> int:
-    """How many slices a product can carry probability. The vector may be several, end to end."""
-    count = len(matrix.starts) - 1
-    own = np.repeat(np.arange(count), np.diff(matrix.starts))
-    return int(np.abs(matrix.places // WIDTH % count - own).max(initial=0)) + 1
+def _runs(rows: Rows, diagonal: Floats, scale: float, offset: int, part: int) -> list[_Run]:
+    """The entries from one half of the sources, in runs so short that they stay in the cache."""
+    pointers, size = rows[0], len(rows[0]) - 1
+    low, high = size * part // 2, size * (part + 1) // 2
+    count = 1 + int(pointers[high] - pointers[low] + high - low) // _RUN
+    cuts, runs = [low + (high - low) * i // count for i in range(count + 1)], []
+    room = max(int(pointers[b] - pointers[a]) + b - a for a, b in pairwise(cuts)) + 1
+    latest, found = np.zeros(stride(size) // WIDTH, np.uint32), np.zeros((3, room), np.uint32)
+    values = np.empty((room, WIDTH))
+    for sources in pairwise(cuts):
+        own = slice(1, _entries(rows, diagonal, scale, sources, latest, found, values))
+        kinds, distinct = _distinct(values[own])
+        indices, places = found[0, own].copy(), found[1, own] + np.uint32(offset)
+        runs.append(_Run(indices, places, kinds // WIDTH, distinct.reshape(-1, WIDTH)))
+    return runs
 
 
-def _shared(starts: Indices, places: Indices, values: Floats) -> Slices:
-    kinds = np.empty(len(places), np.uint32)
-    used = _merge(values.view(np.uint64).reshape(-1, WIDTH), kinds, np.zeros(2**16, np.uint32))
+def _distinct(values: Floats) -> tuple[Indices, Floats]:
+    """Where each row is among the distinct ones, and those. The given rows are overwritten."""
+    kinds, recent = np.empty(len(values), np.uint32), np.zeros(2**16, np.uint32)
+    used = _merge(values.view(np.uint64), kinds, recent)
     distinct = aligned(WIDTH * used)
-    distinct[:] = values[: WIDTH * used]
-    return Slices(starts, places, kinds, distinct)
+    distinct[:] = values[:used].ravel()
+    return kinds, distinct
 
 
 @inline
@@ -110,44 +148,51 @@ def outflow(sinks: Slices, x: Floats, sink: int, low: int, high: int) -> float:
 @borrowing
 def _entries(
     rows: Rows,
-    starts: Indices,
-    places: Indices,
-    owners: Indices,
-    scratch: tuple[Indices, Indices],
+    diagonal: Floats,
+    scale: float,
+    sources: tuple[int, int],
+    latest: Indices,
+    found: Indices,
+    values: Floats,
 ) -> int:
-    """Fill in the starts, the places, and the entry that owns each edge; and count the entries."""
-    (pointers, ends, _), (latest, found) = rows, scratch
-    count, found[0, 0] = 1, 0  # an entry has its place, its slice and the one before it there
-    for source in range(len(pointers) - 1):
-        for edge in range(pointers[source], pointers[source + 1]):
-            index, place = ends[edge] // WIDTH + 1, source + WIDTH - ends[edge] % WIDTH
-            entry = latest[index]
+    """List the entries, from 1 on: each one's slice, its place, and the one before it there."""
+    (pointers, ends, rates), count = rows, np.uint32(1)
+    for source in range(np.uint32(sources[0]), np.uint32(sources[1])):
+        last = pointers[source + np.uint32(1)]
+        for edge in range(pointers[source], np.uint32(last + (len(diagonal) > 0))):
+            end, rate = (ends[edge], rates[edge]) if edge < last else (source, diagonal[source])
+            index, lane = np.uint32(end // WIDTH + 1), np.uint32(end % WIDTH)
+            entry, place = latest[index], source + WIDTH - lane
             # Sources come in order, so only recent entries can match.
-            while entry and found[entry, 0] != place and found[entry, 0] + 2 * WIDTH > place:
-                entry = found[entry, 2]
-            if found[entry, 0] != place:
-                entry = np.uint32(count)
-                found[entry, 0], found[entry, 1], found[entry, 2] = place, index, latest[index]
-                latest[index], count = entry, count + 1
-                starts[index + 1] += 1
-            owners[edge] = entry
-    for index in range(len(starts) - 1):
-        starts[index + 1] += starts[index]
-        latest[index] = starts[index]
-    for new in range(1, count):
-        found[new, 2] = latest[found[new, 1]]
-        places[found[new, 2]] = found[new, 0]
-        latest[found[new, 1]] += 1
-    for edge in range(len(ends)):
-        owners[edge] = found[owners[edge], 2]
-    return count - 1
+            while entry and found[1, entry] != place and found[1, entry] + 2 * WIDTH > place:
+                entry = found[2, entry]
+            if found[1, entry] != place:
+                entry, count = count, np.uint32(count + 1)
+                found[0, entry], found[1, entry], found[2, entry] = index, place, latest[index]
+                latest[index] = entry
+                store(values, WIDTH * entry, splat(0.0))
+            values[entry, lane] += rate * scale
+    for own in range(1, count):
+        latest[found[0, own]] = 0
+    return int(count)
 
 
 @borrowing
-def _scatter(rows: Rows, owners: Indices, scale: float, values: Floats) -> None:
-    _, ends, rates = rows
-    for edge in range(len(owners)):
-        values[WIDTH * np.int64(owners[edge]) + ends[edge] % WIDTH] += rates[edge] * scale
+def _sort(
+    found: tuple[Indices, Indices, Indices], starts: Indices, places: Indices, kinds: Indices
+) -> int:
+    """Put the entries in the order of their slices, and give the reach."""
+    indices, count, reach = found[0], len(starts) - 1, 0
+    for index in indices:
+        starts[index] += 1
+    for index in range(count):
+        starts[index + 1] += starts[index]
+    for entry in range(len(indices) - 1, -1, -1):
+        index, place = indices[entry], found[1][entry]
+        starts[index] = at = np.uint32(starts[index] - 1)
+        places[at], kinds[at] = place, found[2][entry]
+        reach = max(reach, abs(np.int64(np.uint32(place // WIDTH) % np.uint32(count)) - index))
+    return reach + 1
 
 
 @borrowing

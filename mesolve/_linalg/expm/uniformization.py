@@ -12,16 +12,16 @@ import numpy as np
 from scipy import sparse
 
 from mesolve._linalg.expm.poisson import trimmed_weights
-from mesolve._linalg.expm.slices import Slices, inflow, outflow, padded, reach, sliced, sliced_sinks
+from mesolve._linalg.expm.slices import Slices, padded, sliced, sliced_sinks
+from mesolve._linalg.expm.sweep import DEPTH, Series, make_terms, sweep_of
 from mesolve._linalg.graph import Rows, arrays, row_sums
-from mesolve._linalg.jit import CHUNK, borrowing, kernel
-from mesolve._linalg.lanes import WIDTH, flush, fused, load, plus, splat, store, times, total
-from mesolve._linalg.team import Member, meet, together
-from mesolve._linalg.vanishing import Drain, Vanishing, drained
+from mesolve._linalg.jit import CHUNK, kernel
+from mesolve._linalg.lanes import WIDTH
+from mesolve._linalg.team import together
+from mesolve._linalg.vanishing import Vanishing
 from mesolve._linalg.wide import NOTHING, Wide, add, multiply, widened
-from mesolve._support.arrays import Complexes, Floats, Ints
+from mesolve._support.arrays import Complexes, Floats
 
-SMALLEST = 1e-300  # less than about this share of the survivors is dropped: subnormals are slow
 _BLOCK = 512  # ticks between looks at which stretch of the states holds probability
 
 
@@ -58,50 +58,51 @@ class Uniformized:
     @cached_property
     def matrices(self) -> tuple[Slices, Floats, Slices]:
         stays = padded((self.rate - self._out) / self.rate)[0]
-        return sliced(self.rates, 1 / self.rate), stays, sliced_sinks(self.sinks, 1 / self.rate)
+        return (
+            sliced([(self.rates, None)], 1 / self.rate),
+            stays,
+            sliced_sinks(self.sinks, 1 / self.rate),
+        )
 
     @cached_property
-    def reach(self) -> int:
-        return reach(self.matrices[0])
+    def _singly(self) -> bool:
+        """Ticks that sweep together share one scale, so none of them may lose nearly all."""
+        leaving = self.sinks @ np.ones(self.sinks.shape[1])
+        return bool(self._drain or leaving.max(initial=0) > 0.9 * self.rate)
 
     def tick(self, weights: Floats, log_alive: float, mix: Floats) -> Ticks:
         """Make ``len(mix)`` ticks."""
-        vectors, count = padded(weights, 3), len(mix)
+        vectors, count, matrix = padded(weights, 3), len(mix), self.matrices[0]
         readings = np.zeros((2, count, 1 + self.sinks.shape[1]))  # for each part of the states
-        alive, starts = np.append(weights.sum(), np.zeros(count)), self.matrices[0].starts
-        narrow = not self._drain and _BLOCK * self.reach < len(starts)
-        block = 2 * (1 + min(4 * CHUNK // self.cost, _BLOCK if narrow else count) // 2)
-        size = math.exp(log_alive)
+        sums, slices = np.append(weights.sum(), np.zeros(count)), len(matrix.starts)
+        narrow = not self._drain and _BLOCK * matrix.reach < slices
+        block = DEPTH * (1 + min(4 * CHUNK // self.cost, _BLOCK if narrow else count) // DEPTH)
+        unit, alive = math.exp(log_alive), np.zeros(count)
         for first in range(0, count, block):
-            part, low, high = slice(first, first + block), 1, len(starts) - 2
-            if narrow and len(held := np.flatnonzero(vectors[0]) // WIDTH):
-                low = max(low, held[0] - block * self.reach)
-                high = min(high, held[-1] + block * self.reach + 1)
+            part, low, high = slice(first, first + block), 1, slices - 2
+            if not sums[first]:
+                break
+            if narrow:
+                held = np.flatnonzero(vectors[0])[[0, -1]] // WIDTH
+                low = max(low, int(held[0]) - block * matrix.reach)
+                high = min(high, int(held[1]) + block * matrix.reach + 1)
                 vectors[1] = 0
-            work = starts[low:high] + 3.0 * np.arange(high - low)
-            cuts = np.array([low, low + np.searchsorted(work, (work[0] + work[-1]) / 2), high])
-            args = (
-                *self.matrices,
-                self._drain,
-                vectors,
-                cuts,
-                mix[part],
-                alive[first],
-                size,
-                *readings[:, part],
-            )
-            cost = self.cost * (high - low) / len(starts)
-            size = together(_tick, args, 0 if self._drain else cost, cost * len(mix[part]))
-            alive[first + 1 : first + 1 + block] = readings[:, part, 0].sum(axis=0)
-        # Each tick's result was scaled by the inverse of the sum before it.
+            sweep, own = sweep_of(matrix, low, high, 4, self._singly), mix[part]
+            series = Series(1.0, 0 * own, own, np.full(len(own), np.inf), rescaled=True)
+            args = vectors, sweep, series, (float(sums[first]), unit), *readings[:, part]
+            cost = self.cost * (high - low) / slices
+            stage, args = 0 if self._drain else cost, (*self.matrices, self._drain, *args)
+            unit = together(make_terms, args, stage, cost * len(own))[1]
+            sums[first + 1 : first + 1 + block] = readings[:, part, 0].sum(axis=0)
+            alive[part] = np.where(np.arange(len(own)) % sweep.depth, sums[:-1][part], 1.0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            shares = np.nan_to_num(readings[:, :, 1:].sum(axis=0) / alive[:-1, None])
+            shares = np.nan_to_num(readings[:, :, 1:].sum(axis=0) / sums[:-1, None])
             # A slow loss is known better from what ends than from what is left.
-            ended = shares.sum(axis=1)
-            steps = np.where((ended < 0.5) & (alive[1:] > 0), np.log1p(-ended), np.log(alive[1:]))
+            ended, left = shares.sum(axis=1), np.nan_to_num(sums[1:] / alive)
+            steps = np.where((ended < 0.5) & (left > 0), np.log1p(-ended), np.log(left))
         last, mixed = vectors[[count % 2, 2], WIDTH : WIDTH + len(weights)]
         logs = log_alive + np.cumsum(np.append(0.0, steps))
-        return Ticks(last / (alive[-1] or 1.0), mixed, logs, shares)
+        return Ticks(last / (sums[-1] or 1.0), mixed, logs, shares)
 
     def advance(self, weights: Floats, span: float, loss: float) -> tuple[Floats, Floats]:
         """The probabilities of the states and of the sinks after a time, short by ``loss``."""
@@ -123,50 +124,6 @@ class Uniformized:
             part = readings[first : first + block]
             _wide_tick(arrays(self.rates), 1 / self.rate, stays, readout, weights, part)
         return Wide.unpacked(readings).log
-
-
-@borrowing
-def _tick(
-    matrix: Slices,
-    stays: Floats,
-    sinks: Slices,
-    drain: Drain | None,
-    vectors: Floats,
-    cuts: Ints,
-    mix: Floats,
-    alive: float,
-    size: float,
-    first: Floats,
-    second: Floats,
-    member: Member,
-) -> float:
-    """The first two vectors take turns, and the third sums. ``size`` is the scale of the first."""
-    mixed = vectors[2]
-    for k in range(len(mix)):
-        if alive == 0:
-            break
-        x, y, scale, weight = vectors[k % 2], vectors[1 - k % 2], splat(1 / alive), mix[k] * size
-        for part in range(member[0], member[1]):
-            readings, kept = second if part else first, splat(0.0)
-            for index in range(cuts[part], cuts[part + 1]):
-                at = WIDTH * index
-                here = load(x, at)
-                moved = inflow(matrix, x, index, times(here, load(stays, at)))
-                kept = plus(kept, store(y, at, flush(times(moved, scale), SMALLEST)))
-                if weight > SMALLEST:
-                    store(mixed, at, fused(here, splat(weight), load(mixed, at)))
-            readings[k, 0] = total(kept)
-            for sink in range(readings.shape[1] - 1):
-                readings[k, 1 + sink] = outflow(sinks, x, sink, cuts[part], cuts[part + 1])
-        if drain is not None:
-            drained(drain, y, WIDTH, SMALLEST)
-            kept = splat(0.0)
-            for at in range(0, len(y), WIDTH):
-                kept = plus(kept, load(y, at))
-            first[k, 0], second[k, 0] = total(kept), 0.0
-        meet(member)
-        size, alive = size * alive, first[k, 0] + second[k, 0]
-    return size
 
 
 @kernel

@@ -1,32 +1,32 @@
 """Steps under rates that vary in time: explicit where they are slow, implicit where stiff."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy import sparse
 
 from mesolve._linalg.expm.poisson import trimmed_weights
 from mesolve._linalg.expm.slices import (
+    Block,
     Slices,
     inflow,
     outflow,
     padded,
-    reach,
     sliced,
     sliced_sinks,
     stride,
 )
-from mesolve._linalg.expm.uniformization import SMALLEST
+from mesolve._linalg.expm.sweep import SMALLEST, Sweep, fronts_of, sweep_of, tile_of
 from mesolve._linalg.graph import row_sums
-from mesolve._linalg.jit import kernel
+from mesolve._linalg.jit import borrowing, inline
 from mesolve._linalg.lanes import WIDTH, aligned, flush, fused, load, splat, store
 from mesolve._linalg.solve.gth import Elimination
 from mesolve._linalg.solve.plan import Plan
+from mesolve._linalg.team import Member, meet, together
 from mesolve._linalg.vanishing import Drain, Vanishing, drained
 from mesolve._support.arrays import Floats
 
 Generator = tuple[sparse.csr_array, Floats]  # the rates between states, and those into the sinks
-_CACHE = 6000  # slices that stay in a core's own cache
 SUBSTEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24)  # Bulirsch's, which magnify rounding the least
 
 
@@ -41,22 +41,21 @@ class Expansion:
     where s runs from 0 to 1, n is the mean number of ticks and (k)_l a falling factorial.
     """
 
-    def __init__(self, parts: Sequence[Generator], passing: Vanishing | None) -> None:
-        size, count = parts[0][1].shape
-        self.outs = np.array([row_sums(rates) + sinks.sum(axis=1) for rates, sinks in parts])
-        self._drain, gap = passing.drain if passing else None, stride(size) - size
-        if passing:
-            self.outs[:, passing.chosen], parts = 0.0, [passing.tangible(*part) for part in parts]
-        blocks = (
-            block
-            for (rates, _), out in zip(parts, self.outs, strict=True)
-            for block in (rates - sparse.diags_array(out), sparse.csr_array((gap, size)))
-        )
-        self._matrix = sliced(sparse.vstack(list(blocks), "csr"))
-        stacked = [block for _, sinks in parts for block in (sinks, np.zeros((gap, count)))]
-        self._sinks = sliced_sinks(np.concatenate(stacked))
-        self._reach = stride(size) if passing else reach(self._matrix)
-        self.cost = len(self._matrix.places) + size * len(parts) + 100  # of a tick
+    def __init__(self, parts: Iterable[Generator], passing: Vanishing | None) -> None:
+        outs, sinks = list[Floats](), list[Floats]()
+
+        def block(part: Generator) -> Block:
+            out = row_sums(part[0]) + part[1].sum(axis=1)
+            if passing:
+                out[passing.chosen], part = 0.0, passing.tangible(*part)
+            outs.append(out)
+            sinks.append(np.pad(part[1], ((0, stride(len(out)) - len(out)), (0, 0))))
+            return part[0], -out
+
+        self._matrix, self.outs = sliced(map(block, parts)), np.array(outs)
+        self._sinks = sliced_sinks(np.concatenate(sinks))
+        self._drain = passing.drain if passing else None
+        self.cost = len(self._matrix.places) + self.outs.size + 100  # of a tick
         self.cost += 2 * len(self._drain.ends) if self._drain else 0
 
     def advance(
@@ -68,25 +67,26 @@ class Expansion:
         order, counts = factors.shape[1], np.arange(len(mix) + 1)[:, None]
         falling = np.cumprod((counts - np.arange(order - 1)).clip(0) / (clock * span), axis=1)
         scaled = np.column_stack([np.ones(len(counts)), falling])[:, None] * factors
-        history, mixed = padded(weights, order + 1), padded(0 * weights)[0]
+        history, mixed = padded(weights, order), padded(0 * weights)[0]
         stacks = aligned(2, len(self.outs) * len(mixed))
-        stacks[0] = np.outer(np.append(1.0, factors[:, 0]), history[0]).ravel()
-        flows, vectors = np.zeros((len(mix), len(self._sinks.starts) - 1)), (history, stacks, mixed)
-        _terms(
-            self._matrix,
-            self._sinks,
-            self._drain,
-            scaled,
-            1 / clock,
-            mix,
-            self._reach,
-            vectors,
-            flows,
+        for stack, factor in zip(
+            stacks[0].reshape(-1, len(mixed)), (1.0, *factors[:, 0]), strict=True
+        ):
+            np.multiply(factor, history[0], stack)
+        flows, count = (
+            np.zeros((2, len(mix), len(self._sinks.starts) - 1)),
+            order + 2 * len(self.outs) + 2,
         )
+        sweep = sweep_of(self._matrix, 1, len(mixed) // WIDTH - 1, count, bool(self._drain))
+        if self._drain:  # which reaches everywhere, so one part holds all
+            sweep = sweep._replace(middle=1)
+        series, vectors = (scaled, 1 / clock, mix), (history, stacks, mixed)
+        args = self._matrix, self._sinks, self._drain, series, sweep, vectors, flows
+        together(_terms, args, 0 if self._drain else self.cost, self.cost * len(mix))
         states = mixed[WIDTH : WIDTH + len(weights)]
         later = np.append(np.cumsum(mix[::-1])[-2::-1], 0.0)
-        cut = 10 * mix[-1] * float(np.abs(history).sum(axis=1).max())
-        return states.clip(0), later @ flows, cut - 2 * float(states[states < 0].sum())
+        cut = 10 * mix[-1] * float(np.abs(history, history).sum(axis=1).max())
+        return states.clip(0), later @ flows.sum(axis=0), cut - 2 * float(states[states < 0].sum())
 
 
 def extrapolated(
@@ -124,55 +124,69 @@ def extrapolated(
     return row[-1][: len(weights)].clip(0), row[-1][len(weights) :], error, used
 
 
-@kernel
+@borrowing
 def _terms(
     matrix: Slices,
     sinks: Slices,
     drain: Drain | None,
-    scaled: Floats,
-    tick: float,
-    mix: Floats,
-    lag: int,
+    series: tuple[Floats, float, Floats],
+    sweep: Sweep,
     vectors: tuple[Floats, Floats, Floats],
     flows: Floats,
+    member: Member,
 ) -> None:
-    """``history`` is a ring of terms. The two ``stacks`` take turns with what each Q multiplies.
+    """Each part notes its ``flows`` to the sinks."""
+    (scaled, tick, mix), (_, stacks, mixed) = series, vectors
+    for begin in range(0, len(mix), sweep.depth):
+        for stage in range(sweep.stages):
+            for part in range(member[0], member[1]):
+                for front in fronts_of(sweep, stage):
+                    for k in range(begin, min(begin + sweep.depth, len(mix))):
+                        low, high = tile_of(sweep, part, front, k - begin)
+                        if low >= high:
+                            continue
+                        _term(matrix, drain, (scaled[k + 1], tick, mix[k]), vectors, k, low, high)
+                        for sink in range(flows.shape[2]):
+                            for own in range(0, stacks.shape[1] // WIDTH, len(mixed) // WIDTH):
+                                flow = outflow(sinks, stacks[k % 2], sink, own + low, own + high)
+                                flows[part, k, sink] += tick * flow
+            meet(member)
 
-    So many vectors outgrow the cache. A tile of slices is therefore taken through many terms,
-    and moves back each time by the ``lag``, the reach of a jump, to where its neighbours are ready.
-    """
-    (history, stacks, mixed), (_, groups, order) = vectors, scaled.shape
-    length, rows = len(mixed), np.empty(order, np.int64)
-    slices, tile = length // WIDTH - 1, max(_CACHE // (len(history) + 2 * groups + 4), 2 * lag)
-    tile = tile if drain is None else lag * (len(mix) + 1)
-    for first in range(1, slices + lag * len(mix), tile):
-        for k in range(max((first - slices) // lag, 0), min((first + tile) // lag + 1, len(mix))):
-            low, high = max(first - k * lag, 1), min(first + tile - k * lag, slices)
-            stack, following = stacks[k % 2], stacks[1 - k % 2]
-            for back in range(order):
-                rows[back] = (k + 1 - back) % len(history) * length
-            for index in range(low, high):
-                at = WIDTH * index
-                here = load(stack, at)
-                moved = fused(inflow(matrix, stack, index, splat(0.0)), splat(tick), here)
-                store(following, at, store(history, rows[0] + at, flush(moved, SMALLEST)))
-                if mix[k]:
-                    store(mixed, at, fused(here, splat(mix[k]), load(mixed, at)))
-            if drain is not None:  # which reaches everywhere, so one tile holds all
-                drained(drain, following, WIDTH, SMALLEST)
-                for at in range(WIDTH * low, WIDTH * high, WIDTH):
-                    store(history, rows[0] + at, load(following, at))
-            for group in range(groups):
-                shares = scaled[k + 1, group]
-                for at in range(WIDTH * low, WIDTH * high, 2 * WIDTH):
-                    value = beside = splat(0.0)
-                    for back in range(order):
-                        share, row = splat(shares[back]), rows[back] + at
-                        value = fused(share, load(history, row), value)
-                        beside = fused(share, load(history, row + WIDTH), beside)
-                    store(following, (group + 1) * length + at, value)
-                    if at + WIDTH < WIDTH * high:
-                        store(following, (group + 1) * length + at + WIDTH, beside)
-            for sink in range(flows.shape[1]):
-                for part in range(0, (groups + 1) * (slices + 1), slices + 1):
-                    flows[k, sink] += tick * outflow(sinks, stack, sink, part + low, part + high)
+
+@inline
+def _term(
+    matrix: Slices,
+    drain: Drain | None,
+    weights: tuple[Floats, float, float],
+    vectors: tuple[Floats, Floats, Floats],
+    k: int,
+    low: int,
+    high: int,
+) -> None:
+    """``history`` is a ring of terms. The two ``stacks`` take turns with what each Q multiplies."""
+    (history, stacks, mixed), (scaled, tick, weight) = vectors, weights
+    stack, following, length = stacks[k % 2], stacks[1 - k % 2], len(mixed)
+    newest = (k + 1) % len(history) * length
+    for index in range(low, high):
+        at = WIDTH * index
+        here = load(stack, at)
+        moved = fused(inflow(matrix, stack, index, splat(0.0)), splat(tick), here)
+        store(following, at, store(history, newest + at, flush(moved, SMALLEST)))
+        if weight:
+            store(mixed, at, fused(here, splat(weight), load(mixed, at)))
+    if drain is not None:
+        drained(drain, following, WIDTH, SMALLEST)
+        for at in range(WIDTH * low, WIDTH * high, WIDTH):
+            store(history, newest + at, load(following, at))
+    for group in range(len(scaled)):
+        for at in range(WIDTH * low, WIDTH * high, 2 * WIDTH):
+            value = beside = splat(0.0)
+            row = newest
+            for back in range(scaled.shape[1]):
+                share = splat(scaled[group, back])
+                value = fused(share, load(history, row + at), value)
+                beside = fused(share, load(history, row + at + WIDTH), beside)
+                row = (row or history.size) - length
+            store(following, (group + 1) * length + at, value)
+            if at + WIDTH < WIDTH * high:
+                store(following, (group + 1) * length + at + WIDTH, beside)

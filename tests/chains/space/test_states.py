@@ -87,10 +87,10 @@ def test_two_threads_find_the_chain_that_one_does(size, monkeypatch):
 
 
 def test_a_search_that_is_interrupted_as_its_second_thread_starts_does_not_hang(monkeypatch):
-    def take_part(kernel, args, part, counters):
+    def take_part(kernel, args, counters, part):
         if not part:
             raise KeyboardInterrupt
-        return own(kernel, args, part, counters)
+        return own(kernel, args, counters, part)
 
     space, own = states.StateSpace(gene()._process, Budget()), team._take_part
     seeds = space.spread(states.NONE, space.add(np.array([[0, 0]])), 2000)
