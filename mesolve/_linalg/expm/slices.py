@@ -62,13 +62,14 @@ def padded(values: Floats, rows: int = 1) -> Floats:
 
 def sliced(blocks: Iterable[Block], scale: float = 1.0) -> Slices:
     """For ``scale`` times the sum of ``x @ flows``, each with its own vector, laid end to end."""
-    runs, length = list[_Run](), 0
-    for number, (flows, diagonal) in enumerate(blocks):
+    runs, length, offset = list[_Run](), 0, 0
+    for flows, diagonal in blocks:
         length = stride(flows.shape[1])
         own = np.zeros(0) if diagonal is None else diagonal
-        job = partial(_runs, arrays(flows), own, scale, number * length)
+        job = partial(_runs, arrays(flows), own, scale, offset)
         runs += chain(*both(job, 10 * flows.nnz))
-        del flows, job
+        offset += length
+        del flows, job  # before the next is made
     indices, places, kinds, values = map(np.concatenate, zip(*runs, strict=True))
     firsts = np.cumsum([0, *(len(run.values) for run in runs[:-1])], dtype=np.uint32)
     kinds += firsts.repeat([len(run.kinds) for run in runs])
