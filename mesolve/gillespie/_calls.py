@@ -89,9 +89,8 @@ def first_passage(
             break
         slow = _shares(starts, [range(first := int(waiting.argmax()), first + 1)])
     samples = np.concatenate([part.arrivals for part in parts])
-    last, arrived = np.hstack([part.seen[:, :, 0] for part in parts]), samples < np.inf
-    final = dict(zip(process.variables, last if arrived.all() else last[:, arrived], strict=True))
-    return PassageSamples(seed, sum(part.events for part in parts), samples, final=final)
+    last = {name: [part.seen[i, :, 0] for part in parts] for i, name in enumerate(process.variables)}
+    return PassageSamples(seed, sum(part.events for part in parts), samples, _last=last)
 
 
 def evolve(

@@ -47,7 +47,12 @@ class PassageSamples(_Runs):
     """
 
     samples: Floats
-    final: dict[str, Ints] = field(default_factory=dict, kw_only=True)
+    _last: dict[str, list[Ints]] = field(default_factory=dict, kw_only=True)  # in batches
+
+    @cached_property
+    def final(self) -> dict[str, Ints]:
+        arrived = self.samples < np.inf
+        return {name: np.concatenate(batches)[arrived] for name, batches in self._last.items()}
 
     @property
     def time(self) -> float:

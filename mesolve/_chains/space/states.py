@@ -191,8 +191,8 @@ class StateSpace:
 
     def require_sound(self, ids: Ids) -> None:
         """Report the first of these that cannot be expanded, or the state whose jump it is in."""
-        store = self.store
-        for state in ids[np.isin(self.status(ids), (WALL, FAULTY))][:1]:
+        store, status = self.store, self.status(ids)
+        for state in ids[(status == WALL) | (status == FAULTY)][:1]:
             while self.phases and store.states[state, self._width]:
                 edge = np.argmax(store.ends[: store.counters[EDGES]] == state)
                 first, last = store.spans[: len(self)].T

@@ -29,7 +29,7 @@ from mesolve._support.arrays import Floats
 SMALLEST = 1e-300  # less than about this share of the survivors is dropped: subnormals are slow
 DEPTH = 16  # terms that sweep the states together, at the most
 _TILE = 256  # slices: the least that is worth a turn
-_CACHE = 160_000  # slices of all the vectors together that stay in the cache
+_CACHE = 80_000  # slices of all the vectors together that stay in the cache
 
 
 class Sweep(NamedTuple):
@@ -153,11 +153,12 @@ def _term(
     (x, y, mixed), (gain, back, earlier, later), size = vectors, weights, splat(0.0)
     for index in range(low, high):
         at = WIDTH * index
-        here, before = load(x, at), load(y, at)
-        moved = inflow(matrix, x, index, times(here, load(stays, at)))
-        term = flush(fused(moved, splat(gain), times(before, splat(back))), SMALLEST)
-        size = plus(size, absolute(store(y, at, term)))
+        here = load(x, at)
+        term = times(inflow(matrix, x, index, times(here, load(stays, at))), splat(gain))
+        if back:
+            term = fused(load(y, at), splat(back), term)
         if earlier + later > SMALLEST:
-            summed = fused(before, splat(earlier), load(mixed, at))
+            summed = fused(load(y, at), splat(earlier), load(mixed, at))
             store(mixed, at, fused(here, splat(later), summed))
+        size = plus(size, absolute(store(y, at, flush(term, SMALLEST))))
     return total(size)  # type: ignore[no-any-return]

@@ -42,12 +42,14 @@ class Uniformized:
         passing: Vanishing | None = None,
         rate: float = 0.0,
     ) -> None:
-        self._out = row_sums(rates) + sinks @ np.ones(sinks.shape[1])
+        self._out = row_sums(rates) + (leaving := sinks @ np.ones(sinks.shape[1]))
         self._drain = passing.drain if passing else None
         if passing:
             (rates, sinks), self._out[passing.chosen] = passing.tangible(rates, sinks), 0.0
         self.rates, self.sinks = rates, sinks
         self.rate = rate or float(self._out.max(initial=0)) or 1.0
+        # Ticks that sweep together share one scale, so none of them may lose nearly all.
+        self._singly = bool(passing or leaving.max(initial=0) > 0.9 * self.rate)
 
     @cached_property
     def cost(self) -> int:
@@ -63,12 +65,6 @@ class Uniformized:
             stays,
             sliced_sinks(self.sinks, 1 / self.rate),
         )
-
-    @cached_property
-    def _singly(self) -> bool:
-        """Ticks that sweep together share one scale, so none of them may lose nearly all."""
-        leaving = self.sinks @ np.ones(self.sinks.shape[1])
-        return bool(self._drain or leaving.max(initial=0) > 0.9 * self.rate)
 
     def tick(self, weights: Floats, log_alive: float, mix: Floats) -> Ticks:
         """Make ``len(mix)`` ticks."""
