@@ -89,7 +89,9 @@ def first_passage(
             break
         slow = _shares(starts, [range(first := int(waiting.argmax()), first + 1)])
     samples = np.concatenate([part.arrivals for part in parts])
-    last = {name: [part.seen[i, :, 0] for part in parts] for i, name in enumerate(process.variables)}
+    last = {
+        name: [part.seen[i, :, 0] for part in parts] for i, name in enumerate(process.variables)
+    }
     return PassageSamples(seed, sum(part.events for part in parts), samples, _last=last)
 
 

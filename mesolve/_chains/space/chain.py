@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mesolve._chains.space.rows import by_range, extent, with_vanishing
+from mesolve._chains.space.rows import Extent, by_range, extent, with_vanishing
 from mesolve._chains.space.states import StateSpace
 from mesolve._chains.space.store import AHEAD, ARRIVED, ENDED, Ids
 from mesolve._linalg.graph import band_order, row_sums
@@ -37,12 +37,13 @@ class Chain:
         """On these expanded states, in an order that suits linear solves, or else products."""
         if space.process.matrix is None:
             states, phases = space.states(ids), space.phase(ids)
+            bounds = extent(states)
             order = (
                 with_vanishing(states, phases, for_solves)
                 if phases.any()
-                else by_range(states, for_solves)
+                else by_range(states, for_solves, bounds)
             )
-            ids, bounds = ids.take(order), extent(states)
+            ids = ids.take(order)
             del states, order
             chain = Chain.ordered(space, ids)
             chain.extent = bounds
@@ -94,7 +95,7 @@ class Chain:
         return not len(self.frontier)
 
     @cached_property
-    def extent(self) -> tuple[Ints, Ints]:
+    def extent(self) -> Extent:
         return extent(self.space.states(self.ids))
 
     @property

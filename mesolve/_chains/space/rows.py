@@ -6,6 +6,7 @@ import numpy as np
 
 from mesolve._support.arrays import Ints
 
+Extent = tuple[Ints, Ints]
 _FOLD = 128  # rows that are compared at once
 _LINE = 40  # states in a line that is long enough for vector instructions
 
@@ -15,13 +16,13 @@ def lexicographic(states: Ints) -> Ints:
     return _order(keys(states))
 
 
-def by_range(states: Ints, widest_first: bool) -> Ints:
+def by_range(states: Ints, widest_first: bool, bounds: Extent | None = None) -> Ints:
     """A lexicographic order that has the variables in the order of their ranges.
 
     The widest first keeps jumps near the diagonal, for elimination and for the cache. Otherwise,
     the narrowest that makes long lines for vector instructions is moved to the end.
     """
-    return _order(keys(states, True, not widest_first))
+    return _order(keys(states, True, not widest_first, bounds))
 
 
 def with_vanishing(states: Ints, phases: Ints, widest_first: bool) -> Ints:
@@ -47,9 +48,11 @@ def _order(keys: Ints) -> Ints:
     return order
 
 
-def keys(states: Ints, by_width: bool = False, lines: bool = False) -> Ints:
+def keys(
+    states: Ints, by_width: bool = False, lines: bool = False, bounds: Extent | None = None
+) -> Ints:
     """Numbers that compare as the rows do, perhaps with the columns as in `by_range`."""
-    lows, highs = extent(states)
+    lows, highs = bounds or extent(states)
     widths = [int(high - low) + 1 for low, high in zip(lows, highs, strict=True)]
     columns = np.argsort(-np.array(widths) * by_width, kind="stable").tolist()
     if lines and columns:
@@ -62,7 +65,7 @@ def keys(states: Ints, by_width: bool = False, lines: bool = False) -> Ints:
     return found
 
 
-def extent(states: Ints) -> tuple[Ints, Ints]:
+def extent(states: Ints) -> Extent:
     """The least and greatest value of each variable."""
     lows = highs = states if len(states) else np.zeros((1, states.shape[1]), np.int64)
     if whole := len(states) // _FOLD * _FOLD:  # NumPy is slow along so short an axis

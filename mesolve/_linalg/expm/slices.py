@@ -85,12 +85,13 @@ def sliced(blocks: Iterable[Block], scale: float = 1.0) -> Slices:
 
 def sliced_sinks(sinks: Floats, scale: float = 1.0) -> Slices:
     """For the products with each column, which is given only the slices where it is not 0."""
-    columns = [padded(column * scale).reshape(-1, WIDTH) for column in sinks.T]
-    used = [np.flatnonzero(column.any(axis=1)) for column in columns]
-    starts = np.cumsum([0, *map(len, used)]).astype(np.uint32)
-    values = np.concatenate([c[u] for c, u in zip(columns, used, strict=True)]).ravel()
-    places = WIDTH * np.concatenate(used).astype(np.uint32)
-    return Slices(starts, places, *_distinct(values.reshape(-1, WIDTH)), 0)
+    count, slices = sinks.shape[1], stride(len(sinks)) // WIDTH
+    states, columns = np.divmod(np.flatnonzero(sinks), count)
+    used, entries = np.unique(columns * slices + states // WIDTH + 1, return_inverse=True)
+    values = np.zeros((len(used), WIDTH))
+    values[entries, states % WIDTH] = sinks[states, columns] * scale
+    starts = np.searchsorted(used, slices * np.arange(count + 1)).astype(np.uint32)
+    return Slices(starts, (used % slices * WIDTH).astype(np.uint32), *_distinct(values), 0)
 
 
 def _runs(rows: Rows, diagonal: Floats, scale: float, offset: int, part: int) -> list[_Run]:
