@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mesolve._linalg.jit import kernel
-from mesolve._polymers.elimination import Rates
+from mesolve._polymers.elimination import Rates, magnitude, staying
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 
@@ -29,7 +29,7 @@ class Band(NamedTuple):
         widths = rows[:, HIGH] - rows[:, LOW]
         rows[:, AT] = np.cumsum(widths) - widths
         budget.check_memory(8.0 * widths.sum(), "the start")
-        values = np.zeros(widths.sum())
+        values = np.zeros(widths.sum(), weights.dtype)
         values[rows[caps, AT] + lengths - rows[caps, LOW]] = weights
         return cls(rows, values)
 
@@ -40,7 +40,7 @@ class Band(NamedTuple):
 
     @property
     def mass(self) -> float:
-        return float(sum(self.values[at : at + high - low].sum() for low, high, at in self.rows))
+        return float(sum(self.values[at : at + end - low].sum() for low, end, at in self.rows).real)
 
     def table(self) -> tuple[Ints, Floats]:
         """The states, as (length, cap), and their values."""
@@ -62,23 +62,23 @@ def advance(
     """
     growth, unbinding, hydrolysis, random, shrinkage, rescue = steps
     old, before = state
-    after, dropped = np.empty(0), 0.0
+    after, dropped = np.empty(0, before.dtype), 0.0
     for weight in weights:
         new = _widened(steps, old, source.rows[: len(source.rows) if weight else 0])
         if len(after) < new[0, AT] + new[0, HIGH] - new[0, LOW]:
-            after = np.empty(2 * (new[0, AT] + new[0, HIGH] - new[0, LOW]))
+            after = np.empty(2 * (new[0, AT] + new[0, HIGH] - new[0, LOW]), before.dtype)
         # One running sum for each length holds all the caps that random hydrolysis can bring here.
         span = np.array([new[0, LOW], new[0, HIGH], 0])
         for x in range(len(old) if random else 0):
             _cover(span, old[x], 0)
-        running = np.zeros(span[HIGH] - span[LOW] if random else 0)
-        for x in range(len(new) - 1, -1 if shrinkage < np.inf else 0, -1):
+        running = np.zeros(span[HIGH] - span[LOW] if random else 0, before.dtype)
+        for x in range(len(new) - 1, -1 if shrinkage.real < np.inf else 0, -1):
             row = new[x]
             after[row[AT] : row[AT] + row[HIGH] - row[LOW]] = 0.0
             if x < len(old):
                 capped = growth + unbinding + hydrolysis + random * (x - 1)
                 leave = capped if x else shrinkage + rescue
-                _add(after, row, before, old[x], 0, max(1 - leave, 0.0))
+                _add(after, row, before, old[x], 0, staying(leave))
             if 0 < x <= len(old):
                 _add(after, row, before, old[x - 1], 1, growth if x > 1 else rescue)
             if x == 0:
@@ -106,7 +106,7 @@ def _widened(steps: Rates, old: Ints, source: Ints) -> Ints:
     above, at = np.zeros(3, np.int64), 0
     for x in range(len(new) - 1, -1, -1):
         row = new[x]
-        if x or steps.shrinkage < np.inf:
+        if x or steps.shrinkage.real < np.inf:
             for y, shift in ((x, 0), (x - 1, 1) if x else (0, -1), (x + 1, -1), (x + 1, 0)):
                 if y < len(old) and (y or not x or steps.rescue):
                     _cover(row, old[y], shift)
@@ -147,11 +147,12 @@ def _add(out: Floats, row: Ints, values: Floats, other: Ints, shift: int, factor
 def _trim(values: Floats, row: Ints, allowance: float) -> float:
     """Drop up to ``allowance`` from each end of a row."""
     head = tail = 0.0
-    while row[LOW] < row[HIGH] and head + values[row[AT]] <= allowance:
-        head += values[row[AT]]
+    while row[LOW] < row[HIGH] and head + magnitude(values[row[AT]]) <= allowance:
+        head += magnitude(values[row[AT]])
         row[LOW] += 1
         row[AT] += 1
-    while row[LOW] < row[HIGH] and tail + values[row[AT] + row[HIGH] - row[LOW] - 1] <= allowance:
+    before = row[AT] - row[LOW] - 1
+    while row[LOW] < row[HIGH] and tail + magnitude(values[before + row[HIGH]]) <= allowance:
+        tail += magnitude(values[before + row[HIGH]])
         row[HIGH] -= 1
-        tail += values[row[AT] + row[HIGH] - row[LOW]]
     return head + tail

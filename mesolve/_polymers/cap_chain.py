@@ -12,7 +12,15 @@ from numpy.typing import NDArray
 
 from mesolve._linalg.jit import kernel
 from mesolve._models.polymer import Polymer
-from mesolve._polymers.elimination import HELD, INVERSE, Rates, factor, substitute
+from mesolve._polymers.elimination import (
+    HELD,
+    INVERSE,
+    Rates,
+    factor,
+    magnitude,
+    staying,
+    substitute,
+)
 from mesolve._polymers.levels import MOMENT, factor_levels, solve_levels
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
@@ -46,26 +54,30 @@ def cap_reach(polymer: Polymer, depth: float) -> float:
     return reach + 16
 
 
-def occupation(polymer: Polymer, budget: Budget, order: int) -> tuple[Floats, Floats]:
+def occupation(
+    polymer: Polymer, budget: Budget, order: int, rates: Rates | None = None
+) -> tuple[Floats, Floats]:
     """The time at each cap until it is first lost, weighted by C(body, j) for j up to ``order``.
 
     Also returns E[C(length, j)] at that moment. The range of caps grows until the time
     beyond it is provably `NEGLIGIBLE`.
     """
-    rates = Rates.of(polymer)
+    rates = rates or Rates.of(polymer)
     rows = 1 + max(order, rates.has_body)
     reach = cap_reach(polymer, 55 + 5 * order * rates.has_body)
     while True:
         top = polymer.nucleus + reach
         instead = "the range of caps grows as the drift nears zero; the lifetime can be had"
-        budget.check_memory(8 * top * (rows + 1 + rates.factor_rows), "the cap chain", instead)
-        times = np.zeros((rows, int(top) + 1))
+        size = rates.dtype.itemsize * top * (rows + 1 + rates.factor_rows)
+        budget.check_memory(size, "the cap chain", instead)
+        times = np.zeros((rows, int(top) + 1), rates.dtype)
         times[0, polymer.nucleus] = 1
         flux = occupy(rates, times)
-        body = times[1, -1] / times[0, -1] if rates.has_body and times[0, -1] else 0.0
-        beyond = rates.growth * times[0, -1] * time_left(polymer, top + 1 + body, top + 1)
+        last = times[:2, -1].real
+        body = last[1] / last[0] if rates.has_body and last[0] > 0 else 0.0
+        beyond = polymer.growth * last[0] * time_left(polymer, top + 1 + body, top + 1)
         # Higher moments lean on the tail more.
-        if beyond <= min(NEGLIGIBLE, budget.loss) * times[0].sum() * 0.1 ** (
+        if beyond <= min(NEGLIGIBLE, budget.loss) * times[0].real.sum() * 0.1 ** (
             order * bool(rates.random)
         ):
             return times[: order + 1], flux[: order + 1]
@@ -74,9 +86,9 @@ def occupation(polymer: Polymer, budget: Budget, order: int) -> tuple[Floats, Fl
 
 def occupy(rates: Rates, moments: Floats) -> Floats:
     """Turn a source into its occupation times, in place; return the flux out at cap 0."""
-    basis, width = np.tile(MOMENT, (len(moments), 1)), moments.shape[1]
-    factors = np.empty((1, rates.factor_rows, width))
-    factor_levels(rates, 0.0, basis, None, width, factors)
+    basis, width = np.tile(MOMENT, (len(moments), 1)).astype(moments.dtype), moments.shape[1]
+    factors = np.empty((1, rates.factor_rows, width), moments.dtype)
+    factor_levels(rates, moments.dtype.type(0), basis, None, width, factors)
     solve_levels(rates, basis, None, factors, moments)
     flux, moments[:, 0] = moments[:, 0].copy(), 0
     return flux
@@ -93,7 +105,9 @@ def _hydrolyse(moments: Floats, size: int, hydrolysis: float, random: float, out
             inflow[x] = hydrolysis * own[x] + carried * lower[x]
         inflow[size - 1] = 0.0
     if random:
-        above = np.zeros(rows + 1)  # all larger caps, moved down to this one; [-1] stays 0
+        above = np.zeros(
+            rows + 1, out.dtype
+        )  # all larger caps, moved down to this one; [-1] stays 0
         for x in range(size - 2, -1, -1):
             for j in range(rows - 1, -1, -1):
                 far = above[j] + above[j - 1]
@@ -179,13 +193,13 @@ def advance(
     """
     growth, unbinding, hydrolysis, random, _, _ = steps
     size, dropped = given.shape[1], 0.0
-    state = np.zeros((len(source), max(size, source.shape[1]) + len(weights) + 2))
+    state = np.zeros((len(source), max(size, source.shape[1]) + len(weights) + 2), source.dtype)
     for j in range(len(given)):
         for x in range(size):
             state[j, x] = given[j, x]
-    inflow, stay = np.zeros_like(state), np.zeros(state.shape[1])
+    inflow, stay = np.zeros_like(state), np.zeros(state.shape[1], state.dtype)
     for i in range(len(stay)):
-        stay[i] = max(1 - (growth + unbinding + hydrolysis + random * i), 0.0)  # for cap i + 1
+        stay[i] = staying(growth + unbinding + hydrolysis + random * i)  # for cap i + 1
     for weight in weights:
         size = max(size + 1, source.shape[1] if weight else 0)
         _hydrolyse(state, size, hydrolysis, random, inflow)
@@ -197,11 +211,11 @@ def advance(
             for i in range(len(added) if weight else 0):
                 new[i] += weight * added[i]
             for i in range(size - 1):
-                own[i] = new[i] if new[i] > 1e-300 else 0.0  # subnormal numbers are slow
+                own[i] = new[i] if magnitude(new[i]) > 1e-300 else 0.0  # subnormal numbers are slow
         spent = 0.0
-        while size > 1 and (spent + state[0, size - 1] <= allowance or size - 1 > top):
+        while size > 1 and (spent + magnitude(state[0, size - 1]) <= allowance or size - 1 > top):
             size -= 1
-            spent += state[0, size]
+            spent += magnitude(state[0, size])
             state[:, size] = 0.0
         dropped += spent
     return state[:, :size].copy(), dropped

@@ -67,7 +67,9 @@ class _AfterHits(_Final):
     @cached_property
     def _lengths(self) -> Floats:  # type: ignore[override]
         steady = SteadyLaw(self.polymer, self.budget)
-        return sweep_levels(self.polymer, 1.0, steady.moments(2), self.budget, "final")[0]
+        return sweep_levels(
+            self.polymer, steady.rates, 1.0, steady.moments(2), self.budget, "final"
+        )[0]
 
 
 class _AfterWalk(_Final):

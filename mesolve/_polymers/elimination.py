@@ -26,10 +26,14 @@ INVERSE, ABOVE, HELD = range(3)
 # Rows of a grid: what a unit rate of growth, or of loss, sends each way between x and x + 1, and
 # what a unit rate of loss leaves at x.
 GROWTH_UP, GROWTH_DOWN, LOSS_UP, LOSS_DOWN, STAY = range(5)
+STEP = 2.0**-100  # a complex step, beside its rate: its square is far below rounding
 
 
 class Rates(NamedTuple):
-    """A polymer's rates as kernels take them; ``shrinkage`` is inf where the end is at once."""
+    """A polymer's rates as kernels take them; ``shrinkage`` is inf where the end is at once.
+
+    For a derivative they are complex, and one has a `STEP` as its imaginary part (`slopes`).
+    """
 
     growth: float
     unbinding: float
@@ -46,11 +50,29 @@ class Rates(NamedTuple):
 
     @property
     def has_body(self) -> bool:
-        return self.hydrolysis > 0 or self.random > 0
+        return bool(self.hydrolysis or self.random)
 
     @property
     def factor_rows(self) -> int:
         return 3 if self.random else 1
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(self.growth, 1.0)
+
+
+def magnitudes(value: Any) -> Any:
+    """What truncation goes by: the size of a weight, and that of its derivative if it has one."""
+    return abs(value.real) + abs(value.imag) * (1 / STEP)
+
+
+magnitude = inline(magnitudes)  # of one number, in a kernel
+
+
+@inline
+def staying(leaving: Any) -> Any:
+    """The chance of no jump, which rounding must not make negative."""
+    return 1 - leaving + max(leaving.real - 1, 0.0)
 
 
 def cap_grid(caps: Floats) -> Floats:
@@ -110,7 +132,7 @@ def factor(
             factors[ABOVE, x] = above
         if grid is None:
             leaves = unbinding + hydrolysis
-            if abs(lost.real) + abs(lost.imag) > 2 * growth:
+            if abs(lost.real) + abs(lost.imag) > 2 * growth.real:
                 # Where z**x is huge the losses cancel, and growth less its returns does not.
                 gone = growth - ratio * (loss + z * random * last_above)
         else:

@@ -64,22 +64,31 @@ class PolymerLaw(Law):
 
     def _from_moments(self, quantity: Expression) -> tuple[float, float]:
         """The mean, and the summed size of its terms; NaN unless it is a polynomial in length."""
+        if not (found := self.by_cap(quantity)):
+            return math.nan, math.nan
+        terms, sizes, weights = found
+        mass = survivors(weights)
+        with np.errstate(all="ignore"):
+            return float(terms.sum()) / mass, float(sizes.sum()) / mass
+
+    def by_cap(self, quantity: Expression) -> tuple[Floats, Floats, Floats] | None:
+        """For a polynomial in length: what each cap adds to its mean and size, and its weight."""
         degree = _degree(quantity)
         if degree > _MAX_DEGREE or "length" not in quantity.names:
-            return math.nan, math.nan
+            return None
         moments = self.moments(degree)
         caps = np.arange(moments.shape[1], dtype=np.float64)
         with np.errstate(all="ignore"):
-            total = size = 0.0
+            terms, sizes = np.zeros((2, len(caps)), moments.dtype)
             for power, coefficient in enumerate(
                 _in_powers_of_body(quantity, caps, self.least_body)
             ):
                 j = np.arange(min(power + 1, len(moments)))
                 weights = (factorial(j) * stirling2(power, j)) @ moments[j]
-                factors = np.where(weights > 0, coefficient, 0.0)
-                total, size = total + factors @ weights, size + np.abs(factors) @ weights
-        mass = survivors(moments[0])
-        return float(total) / mass, float(size) / mass
+                factors = np.where(weights != 0, coefficient, 0.0)
+                terms += factors * weights
+                sizes += np.abs(factors) * weights
+        return terms, sizes, moments[0]
 
 
 def _degree(node: Expression) -> int:

@@ -16,7 +16,7 @@ import numpy as np
 from mesolve._linalg.jit import CHUNK, kernel
 from mesolve._models.polymer import Polymer
 from mesolve._polymers.cap_chain import time_left
-from mesolve._polymers.elimination import INVERSE, Rates, factor, substitute
+from mesolve._polymers.elimination import INVERSE, Rates, factor, magnitude, magnitudes, substitute
 from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import Budget
 from mesolve._support.errors import AccuracyError
@@ -28,14 +28,14 @@ _INSTEAD = "moments, the cap distribution and the lifetime can be had"
 
 
 def sweep_levels(
-    polymer: Polymer, lifetime: float, moments: Floats, budget: Budget, wanted: Wanted
+    polymer: Polymer, rates: Rates, lifetime: float, moments: Floats, budget: Budget, wanted: Wanted
 ) -> tuple[Floats, Ints, Floats]:
     """The length law and, if "joint", the states and their probabilities, to ``budget.aim()``.
 
     ``moments`` are the steady ones to order 2, which tell the size beforehand. The "final" lengths
     are those at which a polymer without shrinkage ends; they take a ``lifetime`` of 1.
     """
-    rates, aim, joint = Rates.of(polymer), budget.aim(), wanted == "joint"
+    aim, joint, dtype, moments = budget.aim(), wanted == "joint", rates.dtype, moments.real
     caps = np.arange(moments.shape[1])
     mean, pairs = moments[1:2].sum(), moments[2:3].sum()
     spread = math.sqrt(max(2 * pairs + mean - mean**2, 0))
@@ -47,17 +47,18 @@ def sweep_levels(
         instead = "both marginals, moments and the lifetime can be had"
 
     def check(levels: float, states: float) -> None:
-        budget.check_memory(32 * (levels + len(caps) + states * joint), what, instead)
+        size = 4 * dtype.itemsize * (levels + len(caps)) + (24 + dtype.itemsize) * states * joint
+        budget.check_memory(size, what, instead)
         budget.check_work(states, what, instead)
 
     check(levels, levels * width)
-    factors = np.empty((rates.factor_rows, len(caps)))
-    factor(rates, 0.0, 0.0, 1.0, None, len(caps), factors)
+    factors = np.empty((rates.factor_rows, len(caps)), dtype)
+    factor(rates, *np.array([0, 0, 1], dtype), None, len(caps), factors)
     # The time left at (d + x, x) is at most left[x], beside that of shrinking the body d away.
     left = np.ones(len(caps)) if wanted == "final" else time_left(polymer, caps + 1, caps + 1)
-    by_length = np.zeros((3, int(levels) + len(caps)))  # finished levels, the last one, no cap
+    by_length = np.zeros((3, int(levels) + len(caps)), dtype)  # finished levels, the last, no cap
     room = int(levels * (1.25 * width + len(caps) / 64) + len(caps)) * joint
-    states, weights = np.empty((room, 2), np.int64), np.empty(room)
+    states, weights = np.empty((room, 2), np.int64), np.empty(room, dtype)
     level, top, count, missing, pending = 0, polymer.nucleus + 1, 0, 0.0, math.inf
     with progress(what, levels) as advance:
         while pending > aim / 2:
@@ -88,7 +89,7 @@ def sweep_levels(
             level, missing = level + batch, missing + lost
             done, last = by_length[:2, level : level + top]
             flux = rates.hydrolysis * last + rates.random * (caps[:top] + 1) * (done + last)
-            pending = flux @ left[:top]
+            pending = magnitudes(flux) @ left[:top]
             advance(batch)
     if missing + pending > aim:
         raise AccuracyError(f"{what} misses {missing + pending:.2g}; raise tol={budget.tol:g}")
@@ -122,14 +123,14 @@ def _sweep(
 ) -> tuple[int, int, float]:
     """Solve a level for each allowance. Returns the top cap, the states, and the time missed."""
     growth, _, hydrolysis, random, shrinkage, rescue = rates
-    missing = 0.0
+    missing, shrinks, zero = 0.0, shrinkage.real < np.inf, 0 * growth
     for d in range(first, first + len(allowances)):
         # Indexed from length d, these are indexed by the cap of this level.
         done, last = by_length[0, d:], by_length[1, d:]
-        top, passing = max(top - 1, 1), 0.0
-        for x in range(top + 1 if shrinkage < np.inf else 0):
+        top, passing = max(top - 1, 1), zero
+        for x in range(top + 1 if shrinks else 0):
             passing += (hydrolysis + random * x) * last[x] + random * (x + 1) * done[x]
-        by_length[2, d] = passing / shrinkage
+        by_length[2, d] = passing / shrinkage if shrinks else zero
         for x in range(top + 1):
             inflow = hydrolysis * last[x] + random * done[x]
             done[x] += last[x]
@@ -137,12 +138,12 @@ def _sweep(
         last[1] += rescue * by_length[2, d]
         if d == 0:
             last[source[0]] = source[1]
-        substitute(rates, 0.0, None, factors, top, last[: top + 1])
-        if shrinkage == np.inf:  # no time is spent without a cap, so that row takes the flux out
+        substitute(rates, zero, None, factors, top, last[: top + 1])
+        if not shrinks:  # no time is spent without a cap, so that row takes the flux out
             by_length[2, d] = last[0]
         last[0], value = 0.0, last[top]
         while True:
-            leak = growth * value * left[top]
+            leak = magnitude(growth * value) * left[top]
             if leak <= allowances[d - first] or top == len(left) - 1:
                 break
             top += 1

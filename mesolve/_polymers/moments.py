@@ -18,28 +18,33 @@ class Means(NamedTuple):
     cap: float
 
 
-def steady_moments(polymer: Polymer, budget: Budget, order: int) -> Floats:
+def steady_moments(
+    polymer: Polymer, budget: Budget, order: int, rates: Rates | None = None
+) -> Floats:
     """The time spent at each cap, weighted by C(body, j); cap 0 holds the time spent shrinking."""
-    rates = Rates.of(polymer)
+    rates = rates or Rates.of(polymer)
     if not (rates.has_body and polymer.shrinkage):
-        return occupation(polymer, budget, order if rates.has_body else 0)[0]
-    times, passes = _growth_phase(polymer, budget, order)
-    if not polymer.rescue:
-        times[:, 0] = passes / polymer.shrinkage
+        return occupation(polymer, budget, order if rates.has_body else 0, rates)[0]
+    times, passes = _growth_phase(polymer, budget, order, rates)
+    if not rates.rescue:
+        times[:, 0] = passes / rates.shrinkage
         return times
     # A rescue starts a polymer of nucleus 1 on top of the body, so their moments convolve.
-    again, more = _growth_phase(polymer.replace(nucleus=1), budget, order)
+    again, more = _growth_phase(polymer.replace(nucleus=1), budget, order, rates)
     times = np.pad(times, ((0, 0), (0, max(again.shape[1] - times.shape[1], 0))))
-    bare = times[:, 0]
+    bare, net = times[:, 0], rates.shrinkage - rates.rescue * more[0]
+    net = net - net.real + polymer._net_shrinkage  # whose real part has not cancelled
     for j in range(order + 1):
-        bare[j] = (passes[j] + polymer.rescue * bare[:j] @ more[j:0:-1]) / polymer._net_shrinkage
-        times[j, 1 : again.shape[1]] += polymer.rescue * bare[: j + 1] @ again[j::-1, 1:]
+        bare[j] = (passes[j] + rates.rescue * bare[:j] @ more[j:0:-1]) / net
+        times[j, 1 : again.shape[1]] += rates.rescue * bare[: j + 1] @ again[j::-1, 1:]
     return times
 
 
-def _growth_phase(polymer: Polymer, budget: Budget, order: int) -> tuple[Floats, Floats]:
+def _growth_phase(
+    polymer: Polymer, budget: Budget, order: int, rates: Rates
+) -> tuple[Floats, Floats]:
     """The times until the cap is lost, and C(l, j) summed over the lengths l left to shrink by."""
-    times, flux = occupation(polymer, budget, order + 1)
+    times, flux = occupation(polymer, budget, order + 1, rates)
     return times[:-1], flux[1:] + np.append(0, flux[1:-1])
 
 

@@ -22,7 +22,8 @@ def solve_steady(polymer: Polymer, budget: Budget) -> Distribution:
 
 
 class SteadyLaw(PolymerLaw):
-    def __init__(self, polymer: Polymer, budget: Budget) -> None:
+    def __init__(self, polymer: Polymer, budget: Budget, rates: Rates | None = None) -> None:
+        self.rates = rates or Rates.of(polymer)
         self.polymer, self.budget, self.missing = polymer, budget, budget.aim()
         self.rounding += 1e-16 * polymer.nucleus  # it builds up on the way down the caps
         self._means = steady_means(polymer, budget)
@@ -35,13 +36,13 @@ class SteadyLaw(PolymerLaw):
 
     def moments(self, order: int) -> Floats:
         if order not in self._moments:
-            times = steady_moments(self.polymer, self.budget, order)
+            times = steady_moments(self.polymer, self.budget, order, self.rates)
             times /= self._means.lifetime
             self._moments[order] = times
         return self._moments[order]
 
     def marginal(self, name: str) -> Floats:
-        if name == "length" and Rates.of(self.polymer).has_body:
+        if name == "length" and self.rates.has_body:
             return self._lengths
         return super().marginal("cap")
 
@@ -50,7 +51,7 @@ class SteadyLaw(PolymerLaw):
 
     @cached_property
     def _lengths(self) -> Floats:
-        if self.polymer.random_hydrolysis:
+        if self.rates.random or isinstance(self.rates.growth, complex):
             return self._sweep("lengths")[0]
         return length_law(self.polymer, self._means.lifetime, self.budget)
 
@@ -60,4 +61,6 @@ class SteadyLaw(PolymerLaw):
 
     def _sweep(self, wanted: Wanted) -> tuple[Floats, Ints, Floats]:
         lifetime = self._means.lifetime
-        return sweep_levels(self.polymer, lifetime, self.moments(2), self.budget, wanted)
+        return sweep_levels(
+            self.polymer, self.rates, lifetime, self.moments(2), self.budget, wanted
+        )

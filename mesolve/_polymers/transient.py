@@ -29,7 +29,7 @@ _JOINT = Stepper(
     "the joint distribution in time",
     "ask for earlier times, for moments without shrinkage, or for method='sparse' if it is stiff",
     band.advance,
-    Band(np.zeros((1, 3), np.int64), np.zeros(0)),
+    lambda dtype: Band(np.zeros((1, 3), np.int64), np.zeros(0, dtype)),
     lambda state: state.mass,
     lambda state: len(state.rows) - 1,
 )
@@ -37,22 +37,22 @@ _MOMENTS = Stepper(
     "the cap chain in time",
     "first_passage gives the survival at any time",
     cap_chain.advance,
-    np.zeros((1, 1)),
-    lambda state: float(state[0].sum()),
+    lambda dtype: np.zeros((1, 1), dtype),
+    lambda state: float(state[0].sum().real),
     lambda state: state.shape[1] - 1,
 )
 
 
 def solve_transient(
-    polymer: Polymer, initial: Start, times: Floats, budget: Budget
+    polymer: Polymer, initial: Start, times: Floats, budget: Budget, rates: Rates | None = None
 ) -> list[Distribution]:
     """The laws at sorted, distinct times."""
-    history = History(polymer, initial, times, budget)
+    history = History(rates or Rates.of(polymer), initial, times, budget)
     laws: list[Law] = []
-    if history.rates.shrinkage < math.inf:
+    if history.rates.shrinkage.real < math.inf:
         # The end of shrinking depends on the length, so nothing closes on the cap.
         method = "banded uniformization"
-        if budget.loss < 1:  # a far tail was not promised
+        if budget.loss < 1 and not rates:  # a far tail was not promised
             history.budget = replace(budget, max_work=budget.max_work / _SPARE)
         start = Band.of(*history.table(), budget)
         for state, mass in zip(history.follow(_JOINT, start), history.survival, strict=True):
@@ -72,18 +72,18 @@ def solve_transient(
 class History:
     """The computations that the times of one evolution share."""
 
-    def __init__(self, polymer: Polymer, initial: Start, times: Floats, budget: Budget):
+    def __init__(self, rates: Rates, initial: Start, times: Floats, budget: Budget):
         self.times, self.budget, self.aim = times, budget, budget.aim(initial.error)
-        self.rates, law = Rates.of(polymer), initial.law
+        self.rates, law = rates, initial.law
         # Another polymer's distribution gives its moments without listing its states.
         self.depth: int = 1 + (law.depth if isinstance(law, EvolvedLaw) else 0)
         if not isinstance(law, PolymerLaw) or self.depth > _DEEPEST:
             law, self.depth = Table(VARIABLES, *initial.joint()), 1
         self._start = law
-        if self.rates.shrinkage < math.inf and not self.rates.has_body:
+        if rates.shrinkage.real < math.inf and not self.rates.has_body:
             lengths, caps = self.table()[0].T
             if np.all(lengths == caps):
-                self.rates = self.rates._replace(shrinkage=math.inf, rescue=0.0)
+                self.rates = Rates(*np.array([*rates[:4], math.inf, 0], rates.dtype).tolist())
         if isinstance(law, PolymerLaw):
             self.least_body = law.least_body
         else:
@@ -97,7 +97,7 @@ class History:
         """The states of the start that are alive, and their weights."""
         states, weights = self._start.joint()
         alive = (states[:, 1 if self.rates.shrinkage == math.inf else 0] > 0) & (weights > 0)
-        return states[alive], weights[alive]
+        return states[alive], weights[alive].astype(self.rates.dtype)
 
     def _first_moments(self, order: int) -> Floats:
         if isinstance(self._start, PolymerLaw):
@@ -108,7 +108,7 @@ class History:
         states, weights = self.table()
         lengths, caps = states.T
         self.budget.check_memory(64.0 * (order + 1) * caps.max(initial=0), "the start")
-        rows = [weights * binom(lengths - caps - self.least_body, j) for j in range(order + 1)]
+        rows = [weights.real * binom(lengths - caps - self.least_body, j) for j in range(order + 1)]
         return np.array([np.bincount(caps, row, minlength=1) for row in rows], np.float64)
 
     def follow(self, stepper: Stepper[State], start: State) -> list[State]:
@@ -122,7 +122,9 @@ class History:
 
     def moments(self, order: int) -> list[Floats]:
         if not self._moments or len(self._moments[0]) <= order:
-            self._moments = self.follow(_MOMENTS, self._first_moments(order))
+            self._moments = self.follow(
+                _MOMENTS, self._first_moments(order).astype(self.rates.dtype)
+            )
         return self._moments
 
     def joint(self, index: int) -> tuple[Ints, Floats]:

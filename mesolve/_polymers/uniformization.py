@@ -8,7 +8,9 @@ bounds the error that it causes.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
+
+import numpy as np
 
 from mesolve._linalg.expm.poisson import trimmed_weights
 from mesolve._linalg.jit import CHUNK
@@ -28,7 +30,7 @@ class Stepper(Generic[State]):
     what: str
     instead: str
     advance: Callable[[Rates, int, State, Floats, State, float], tuple[State, float]]
-    empty: State
+    empty: Callable[[np.dtype[Any]], State]
     mass: Callable[[State], float]
     top: Callable[[State], int]  # the largest cap in use
 
@@ -36,9 +38,12 @@ class Stepper(Generic[State]):
         self, rates: Rates, state: State, time: float, loss: float, budget: Budget, report: Report
     ) -> State:
         """The state after ``time``, short of at most ``loss``; ``report`` hears of time done."""
-        top = max(self.top(state), int(rates.rescue > 0)) + _headroom(rates, time, loss)
-        speed = rates.growth + rates.unbinding + rates.hydrolysis + rates.random * top
-        speed = max(speed, rates.shrinkage + rates.rescue if rates.shrinkage < math.inf else 0)
+        real = Rates(*(rate.real for rate in rates))
+        top = max(self.top(state), int(bool(rates.rescue))) + _headroom(real, time, loss)
+        speed = real.growth + real.unbinding + real.hydrolysis + real.random * top
+        speed = max(speed, real.shrinkage + real.rescue if real.shrinkage < math.inf else 0)
+        if any(rate.imag for rate in rates):  # a rate of 0 then makes one jump
+            top, speed = top + 1, max(speed, 1 / time if time else 0.0)
         total, done, work, mass = speed * time, 0.0, 0.0, self.mass(state)
         while done < total and mass:
             stretch = min(total - done, max(_FIRST_STRETCH, min(done, 1 << 20)))
@@ -70,7 +75,7 @@ class Stepper(Generic[State]):
     ) -> State:
         steps = Rates(*(rate / speed for rate in rates))
         weights = trimmed_weights(mean, loss / 4)[::-1].copy()
-        state, dropped, first = self.empty, 0.0, 0
+        state, dropped, first = self.empty(rates.dtype), 0.0, 0
         while first < len(weights):
             size = max(state.size, source.size, 1)
             budget.check_memory(64.0 * size, self.what, self.instead)

@@ -12,7 +12,7 @@ from mesolve._models.polymer import Polymer, TwoSpeciesPolymer
 from mesolve._models.process import BaseModel
 from mesolve._polymers import fields
 from mesolve._questions.methods import structured
-from mesolve._questions.slopes import differences, differentiable, sensitivity_of
+from mesolve._questions.slopes import differentiable, sensitivity_of
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Law
 from mesolve._results.sensitivity import Sensitivity, Slopes
@@ -102,10 +102,11 @@ class States:
         return found
 
     def _sensitivity(self, law: Law | None, time: float | None, text: str) -> Sensitivity:
-        """A shortcut gives no ``law`` on a truncation, and has no generator to differentiate."""
+        """A shortcut gives no ``law`` on a truncation."""
         from mesolve._chains.projection import Projection
         from mesolve._chains.response.steady import steady_slopes
         from mesolve._chains.transient.runs import Moment
+        from mesolve._polymers import slopes
 
         model, quantity = self.model, self.model._process.quantity(text)
 
@@ -114,16 +115,13 @@ class States:
                 return self._forward.slopes(law, quantity, names)
             if isinstance(law, Projection):
                 return steady_slopes(differentiable(model), law, quantity, names)
-            return differences(partial(self._mean, time, text), model, self.budget, names)
+            assert isinstance(model, Polymer)
+            if time is None:
+                return slopes.of_steady(model, quantity, self.budget, names)
+            assert self.start
+            return slopes.in_time(model, quantity, self.start.as_exact(), time, self.budget, names)
 
         return sensitivity_of(model, solve, self.budget, quantity=quantity)
-
-    def _mean(self, time: float | None, text: str, model: BaseModel, budget: Budget) -> float:
-        if time is None:
-            return replace(self, model=model, budget=budget).steady().mean(text)
-        assert self.start
-        again = States(model, self.start.as_exact(), self.method, budget)
-        return again.evolved(np.array([time]))[0].mean(text)
 
     @cached_property
     def _forward(self) -> "Forward":

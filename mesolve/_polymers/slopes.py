@@ -1,0 +1,148 @@
+"""Derivatives of a polymer's means, by a complex step through the equations of its shortcuts.
+
+One rate gets an imaginary part so small that its square is lost in rounding. The imaginary part of
+every weight then obeys the differentiated equations, and no two answers are subtracted.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mesolve._chains.response.adjoint import KINK, steepened
+from mesolve._models.derivatives import NoDerivative, slope
+from mesolve._models.expression import ZERO, Expression
+from mesolve._models.polymer import VARIABLES, Polymer
+from mesolve._polymers.elimination import STEP, Array, Rates, magnitudes
+from mesolve._polymers.law import PolymerLaw
+from mesolve._polymers.moments import steady_moments
+from mesolve._polymers.steady import SteadyLaw
+from mesolve._polymers.transient import solve_transient
+from mesolve._results.law import Law, survivors
+from mesolve._results.sensitivity import Slope, Slopes
+from mesolve._results.start import Start
+from mesolve._support.arrays import Floats
+from mesolve._support.budget import DERIVATIVE, Budget
+
+_FIELDS = ("growth", "unbinding", "hydrolysis", "random_hydrolysis", "shrinkage", "rescue")
+_ROUNDING = 4e-16  # for each step of a recurrence
+_FEWEST = 25  # steps that are allowed for
+_FAINT = 1e-12  # times the loss: weights that are too small to matter, however many they are
+_DEEPEST = 1e-200  # of the losses, so that a derivative's weights stay within the floats
+
+
+class _Mean(NamedTuple):
+    value: complex
+    size: float
+    gross: float  # the size, with that of the derivative's terms
+    spread: float  # the same about the mean, since an error in all weights alike changes nothing
+    largest: float  # of the quantity, where there is any weight
+    extent: int  # of the caps or lengths
+
+
+def of_lifetime(polymer: Polymer, budget: Budget, names: list[str]) -> Slopes:
+    """Of a mean that is finite."""
+    found, lifetime = dict.fromkeys(names, Slope(0.0, 0.0)), 0.0
+    for name in names:
+        if polymer.shrinkage or name not in ("shrinkage", "rescue"):
+            rates, unit = _stepped(polymer, name)
+            times = steady_moments(polymer, budget, 0, rates)[0]
+            error = _ROUNDING * (_FEWEST + len(times)) * magnitudes(times).sum()
+            found[name] = Slope(times.imag.sum() / STEP / unit, error / unit)
+            lifetime = times.real.sum()
+    return Slopes(found, lifetime, "complex step, cap chain")
+
+
+def of_steady(polymer: Polymer, quantity: Expression, budget: Budget, names: list[str]) -> Slopes:
+    def solve(rates: Rates, budget: Budget) -> Law:
+        return SteadyLaw(polymer, budget, rates)
+
+    return _slopes(polymer, solve, quantity, 0.0, budget, names)
+
+
+def in_time(
+    polymer: Polymer,
+    quantity: Expression,
+    start: Start,
+    time: float,
+    budget: Budget,
+    names: list[str],
+) -> Slopes:
+    def solve(rates: Rates, budget: Budget) -> Law:
+        return solve_transient(polymer, start, np.array([time]), budget, rates)[0]._law
+
+    jumps = time * sum(rate for rate in Rates.of(polymer) if rate < math.inf)
+    return _slopes(polymer, solve, quantity, jumps, budget, names)
+
+
+def _slopes(
+    polymer: Polymer,
+    solve: Callable[[Rates, Budget], Law],
+    quantity: Expression,
+    jumps: float,
+    budget: Budget,
+    names: list[str],
+) -> Slopes:
+    values, found = polymer._process.parameters, dict[str, Slope | str]()
+    bound, allowed, size = quantity.bind(values), DERIVATIVE * budget.tol / 10, 0.0
+    loss = budget.aim() / 100
+    for name in names:
+        rates, unit = _stepped(polymer, name)
+        try:
+            while True:
+                law = solve(rates, replace(budget, loss=loss))
+                mean = _mean(law, bound, loss)
+                doubt = steepened(loss) * mean.largest
+                value, size = mean.value.imag / STEP / unit, mean.size
+                wanted = allowed * unit * max(abs(value), size / (values[name] or 1.0))
+                if loss <= _DEEPEST or doubt <= wanted:
+                    break
+                loss = max(loss * wanted / doubt / 100, _DEEPEST)
+            rounding = _ROUNDING * (_FEWEST + mean.extent + jumps)
+            error = (doubt + rounding * mean.spread + _ROUNDING * _FEWEST * mean.gross) / unit
+            if (node := slope(quantity, name, values)) != ZERO:
+                own = _mean(law, node, loss)
+                value += own.value.real
+                error += steepened(loss) * own.largest + rounding * own.size
+            found[name] = Slope(value, error)
+        except NoDerivative as reason:
+            found[name] = str(reason)
+    return Slopes(found, size, "complex step")
+
+
+def _stepped(polymer: Polymer, name: str) -> tuple[Rates, float]:
+    """The rates with a step in one, and the unit of that step."""
+    rates = np.array(Rates.of(polymer), complex)
+    unit = getattr(polymer, name) or rates.real[:4].max() or 1.0
+    rates[_FIELDS.index(name)] += 1j * STEP * unit
+    return Rates(*rates.tolist()), float(unit)
+
+
+def _mean(law: Law, quantity: Expression, loss: float) -> _Mean:
+    """From the moments on the cap chain if they suffice, and else from the states."""
+    by_cap = law.by_cap(quantity) if isinstance(law, PolymerLaw) else None
+    if by_cap:
+        (terms, sizes, weights), extent = by_cap, len(by_cap[0])
+    else:
+        names = sorted(quantity.names) or ["cap"]
+        if len(names) > 1 or not (isinstance(law, SteadyLaw) or names == ["cap"]):
+            names = list(VARIABLES)
+        states, weights = law.joint_of(names)
+        columns, extent = dict(zip(names, states.T, strict=True)), int(states.max(initial=0))
+        values = quantity.evaluate(columns)
+        with np.errstate(invalid="ignore"):
+            terms, sizes = values * weights, np.abs(values) * weights
+    # A step from a rate of 0 leaves its higher powers in states that are never reached.
+    held = magnitudes(weights) > _FAINT * loss
+    terms, sizes, weights = terms[held], sizes[held], weights[held]
+    if not np.isfinite(terms).all():
+        raise NoDerivative(KINK)
+    mass, own, shares = survivors(weights.real), magnitudes(sizes), magnitudes(weights)
+    size = sizes.real.sum() / mass
+    largest = (own / shares).max()
+    gross = (own.sum() + size * shares.sum()) / mass
+    value = terms.sum() / weights.sum()
+    spread = (magnitudes(terms - value * weights) + own - magnitudes(terms)).sum() / mass
+    return _Mean(value, size, gross, spread, largest, extent)
