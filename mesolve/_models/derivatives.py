@@ -61,6 +61,12 @@ def idle(process: Process, name: str) -> bool:
     return not process.parameters[name] or any(simplified(t.jump.rate) == ZERO for t in terms)
 
 
+def nearby(values: Mapping[str, float], name: str) -> dict[str, float]:
+    """With that parameter a little larger, and in no simple ratio with what it was."""
+    unit = abs(values[name]) or min(filter(None, map(abs, values.values())), default=1.0)
+    return {**values, name: values[name] + unit * np.pi / 3000}
+
+
 def _biased(jump: Jump, name: str, extra: int) -> Jump:
     """With ``extra`` = 1, a draw is weighted by its own value.
 
@@ -103,19 +109,19 @@ def slope(node: Expression, name: str, values: Mapping[str, float]) -> Expressio
     da, db = (slope(arg, name, values) for arg in (node.args[0], node.args[-1]))
     match node.op:
         case "+":
-            return _plus(da, db)
+            return plus(da, db)
         case "-":
-            return _plus(da, _minus(db))
+            return plus(da, _minus(db))
         case "neg":
             return _minus(da)
         case "*":
-            return _plus(times(da, b), times(a, db))
+            return plus(times(da, b), times(a, db))
         case "/":
-            found = _plus(_over(da, b), _minus(times(_over(a, b), _over(db, b))))
+            found = plus(_over(da, b), _minus(times(_over(a, b), _over(db, b))))
             return _unless_infinite(b, found)
         case "**" | "sqrt":
             b, db = (number(0.5), ZERO) if node.op == "sqrt" else (b, db)
-            return _plus(_power(a, b, da, db), _cusp(node.args[0], b, da, name, values))
+            return plus(_power(a, b, da, db), _cusp(node.args[0], b, da, name, values))
         case "exp":
             return _unless_infinite(a, times(da, simplified(call("exp", a))))
         case "log":
@@ -134,10 +140,10 @@ def slope(node: Expression, name: str, values: Mapping[str, float]) -> Expressio
 def _power(a: Expression, b: Expression, da: Expression, db: Expression) -> Expression:
     """A base of 0 that stays 0, like a count in a Hill function, changes nothing."""
     zero = simplified(call("==", a, 0)) if TIME not in a.names else ZERO
-    base = _plus(a, times(zero, simplified(call("==", da, 0))))
+    base = plus(a, times(zero, simplified(call("==", da, 0))))
     by_base = times(times(b, da), simplified(call("**", base, call("-", b, 1))))
-    log = simplified(call("log", _plus(a, zero)))
-    return _plus(by_base, times(db, times(simplified(call("**", a, b)), log)))
+    log = simplified(call("log", plus(a, zero)))
+    return plus(by_base, times(db, times(simplified(call("**", a, b)), log)))
 
 
 def _cusp(
@@ -164,16 +170,16 @@ def _cusp(
 def _infinite(condition: Expression) -> Expression:
     """Where it holds, and 0 elsewhere."""
     holds = simplified(condition)
-    return _over(holds, _plus(ONE, _minus(holds)))
+    return _over(holds, plus(ONE, _minus(holds)))
 
 
 def _chosen(op: str, a: Expression, b: Expression, da: Expression, db: Expression) -> Expression:
     first, second = (simplified(call(*test)) for test in ((op + "=", a, b), (op, b, a)))
-    found = _plus(times(first, da), times(second, db))
+    found = plus(times(first, da), times(second, db))
     steps = (n for n in (*a.walk(), *b.walk()) if n.op in (*COMPARISONS, "//", "min", "max"))
     if TIME in a.names | b.names and not any(TIME in step.names for step in steps):
         return found  # a tie lasts for no time
-    return _plus(found, _infinite(call("and", call("==", a, b), call("!=", da, db))))
+    return plus(found, _infinite(call("and", call("==", a, b), call("!=", da, db))))
 
 
 def _unless_infinite(inner: Expression, found: Expression) -> Expression:
@@ -198,7 +204,7 @@ def times(a: Expression, b: Expression) -> Expression:
     return ZERO if ZERO in (a, b) else a if b == ONE else b if a == ONE else _folded("*", a, b)
 
 
-def _plus(a: Expression, b: Expression) -> Expression:
+def plus(a: Expression, b: Expression) -> Expression:
     return a if b == ZERO else b if a == ZERO else _folded("+", a, b)
 
 
@@ -222,5 +228,5 @@ def signed_parts(node: Expression) -> tuple[Expression, Expression]:
         return (node, ZERO) if low >= 0 else (ZERO, _minus(node))
     if node.op == "*" and TIME in node.names:
         (a, not_a), (b, not_b) = map(signed_parts, node.args)
-        return _plus(times(a, b), times(not_a, not_b)), _plus(times(a, not_b), times(not_a, b))
+        return plus(times(a, b), times(not_a, not_b)), plus(times(a, not_b), times(not_a, b))
     return call("max", node, 0), call("max", _minus(node), 0)

@@ -15,7 +15,7 @@ from mesolve._chains.response.adjoint import KINK, steepened
 from mesolve._models.derivatives import NoDerivative, slope
 from mesolve._models.expression import ZERO, Expression
 from mesolve._models.polymer import VARIABLES, Polymer
-from mesolve._polymers.elimination import STEP, Array, Rates, magnitudes
+from mesolve._polymers.elimination import STEP, Rates, magnitudes
 from mesolve._polymers.law import PolymerLaw
 from mesolve._polymers.moments import steady_moments
 from mesolve._polymers.steady import SteadyLaw
@@ -23,7 +23,6 @@ from mesolve._polymers.transient import solve_transient
 from mesolve._results.law import Law, survivors
 from mesolve._results.sensitivity import Slope, Slopes
 from mesolve._results.start import Start
-from mesolve._support.arrays import Floats
 from mesolve._support.budget import DERIVATIVE, Budget
 
 _FIELDS = ("growth", "unbinding", "hydrolysis", "random_hydrolysis", "shrinkage", "rescue")

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from mesolve._models.derivatives import idle
+from mesolve._models.derivatives import idle, nearby
 from mesolve._models.expression import Expression
 from mesolve._models.polymer import Polymer
 from mesolve._models.process import BaseModel, Process
@@ -22,7 +22,7 @@ from mesolve._results.sensitivity import Sensitivity, Slope, Slopes
 from mesolve._results.start import Start
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import MOMENT, Budget
-from mesolve._support.errors import AccuracyError, TooLargeError
+from mesolve._support.errors import AccuracyError, MesolveError, TooLargeError
 
 _TRIAL = 2e8  # bytes
 _FAINTEST = math.log(1e-245)  # below which a curve promises no digits, unless as a logarithm
@@ -128,8 +128,12 @@ class Passages:
         return PassageTime(law.given_arrival() if same else given._law_from(start), given)
 
     def sensitivity(self, law: PassageLaw) -> Sensitivity:
-        if self.model._process.varies or (self._shortcut and not self.whole):
-            solve = partial(differences, self._mean, self.model, self.budget)
+        if (polymer := self._shortcut) and not self.whole:
+            from mesolve._polymers.slopes import of_lifetime
+
+            solve = partial(of_lifetime, polymer, self.budget)
+        elif self.model._process.varies:
+            solve = partial(self._forward, self.for_moment(law, 1))
         else:
             solve = partial(self._adjoint, self.for_moment(law, 1))
         return sensitivity_of(self.model, solve, self.budget, self.target)
@@ -145,6 +149,31 @@ class Passages:
         slopes = passage_slopes(law, rest, process.parameters, self.budget.tol)
         others = {name: self._from_zero(name) for name in apart}
         return slopes._replace(found={**slopes.found, **others})
+
+    def _forward(self, law: PassageLaw, names: list[str]) -> Slopes:
+        """Differences take over wherever the forward equations cannot meet the tolerance."""
+        from mesolve._chains.passage.varying import Varying
+        from mesolve._chains.response.varying import varying_slopes
+
+        assert isinstance(law, Varying)
+        process = self.model._process
+        plain = [name for name in names if not idle(process, name) or self._still_arrives(name)]
+        slopes = varying_slopes(law, process, plain)
+        if not (rest := [name for name in names if name not in slopes.found]):
+            return slopes
+        others = differences(self._mean, self.model, self.budget, rest)
+        method = f"{slopes.method} and " * bool(slopes.found) + others.method
+        return Slopes({**slopes.found, **others.found}, slopes.size, method)
+
+    def _still_arrives(self, name: str) -> bool:
+        """Whether all runs do, once a parameter may have started new jumps."""
+        value = nearby(self.model._process.parameters, name)[name]
+        with suppress(MesolveError):
+            return (
+                not self.whole
+                and self._mean(self.model.replace(**{name: value}), self.budget) < math.inf
+            )
+        return False
 
     def _with_idle_jumps(self) -> PassageLaw:
         """A polymer's passage, on a process that also has the jumps whose rates are 0."""

@@ -149,6 +149,22 @@ class Monodromy:
         """Of ever arriving, from each state."""
         return self._factor.solve(self.sinks[:, ARRIVED], left=False).floats
 
+    def ahead(self, rewards: Floats) -> Floats:
+        """From each state, the sum over all periods of rewards of either sign."""
+        values = self._factor.signed(rewards, self._budget.aim())
+        return values + self._factor.signed(self._factor.remainder(rewards, values), 1e-2)
+
+    def summed(self, weights: Floats) -> Floats:
+        """The visits to each state, from a start with weights of either sign."""
+        gains, losses = (self._factor.solve(part.clip(0)).floats for part in (weights, -weights))
+        return gains - losses
+
+    def carried(self, states: Ints, weights: Floats) -> tuple[Floats, float]:
+        """The weights on the map's states, and the size of those on others that may yet arrive."""
+        places = self._numbered(states)
+        known = np.bincount(places, weights, len(self._known)) * self._hopeful
+        return known[self._held], float(np.abs(np.delete(known, self._held)).sum())
+
     def _slowest(self) -> Floats:
         """The visits to each state in one life, from the quasi-stationary distribution."""
         visits = np.ones(len(self._held))

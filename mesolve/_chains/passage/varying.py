@@ -31,71 +31,65 @@ class Varying(PassageLaw):
     def __init__(
         self, process: Process, target: Expression, budget: Budget, start: Start | None
     ) -> None:
-        self._start = start or Start.at(process.variables, process.start)
-        self._target, self._budget, self._given = target.bind(process.parameters), budget, False
-        budget.aim(self._start.error)
-        self._runs = runs = Follower(
-            process.bound(), self._target, self._start, budget, reduce=True
-        )
+        self.start = start or Start.at(process.variables, process.start)
+        self.target, self.budget, self._given = target.bind(process.parameters), budget, False
+        budget.aim(self.start.error)
+        self.runs = runs = Follower(process.bound(), self.target, self.start, budget, reduce=True)
         self._readings, self.scale = (
-            Readings(runs.process, self._target, runs.first, budget),
+            Readings(runs.process, self.target, runs.first, budget),
             runs.scale,
         )
 
     @property
     def accuracy(self) -> Accuracy:  # type: ignore[override]
-        rest, own = self._runs.fate, self._readings
-        error = max(own.error, self._table_error(1)) * self._unit + self._start.relative_error
+        rest, own = self.runs.fate, self._readings
+        error = max(own.error, self._table_error(1)) * self._unit + self.start.relative_error
         error += rest.share * rest.law.accuracy.error if rest.law else 0.0
-        methods = ", ".join(["sparse", *(self._runs.ledger.methods | own.methods)])
+        methods = ", ".join(["sparse", *(self.runs.ledger.methods | own.methods)])
         return Accuracy(methods, error / self._unit, False)
 
     @property
     def probability(self) -> float:  # type: ignore[override]
-        if self._given or not self._runs.fate.never:
+        if self._given or not self.runs.fate.never:
             return 1.0
         self._table_error(1)
-        return min(self._runs.arrival, 1.0)
+        return min(self.runs.arrival, 1.0)
 
     @property
     def never(self) -> float:
-        return 0.0 if self._given else self._runs.fate.never
+        return 0.0 if self._given else self.runs.fate.never
 
     def given_arrival(self) -> PassageLaw:
         new = copy.copy(self)
         new._given = True
         new._readings = Readings(
-            self._runs.process, self._target, self._runs.first, self._budget, new._unit
+            self.runs.process, self.target, self.runs.first, self.budget, new._unit
         )
         return new
 
     def arrivals(self, whole: Process) -> VaryingArrivals:
-        runs, law = self._runs, self._runs.fate.law
+        runs, law = self.runs, self.runs.fate.law
         mapped = isinstance(law, Stroboscopic) and runs.process.variables == whole.variables
         if law and not mapped and after(whole.bound(), runs.table.now.time).varies:
-            runs = Follower(whole.bound(), self._target, self._start, self._budget, reduce=False)
+            runs = Follower(whole.bound(), self.target, self.start, self.budget, reduce=False)
         periods = law.monodromy if isinstance(law := runs.fate.law, Stroboscopic) else None
         chances, time = (runs.arrival, runs.fate.arriving), runs.table.now.time
-        return VaryingArrivals(
-            whole, self._target, self._start, time, chances, self._budget, periods
-        )
+        return VaryingArrivals(whole, self.target, self.start, time, chances, self.budget, periods)
 
     def log_curve(self, curve: Curve, times: Floats, relative: bool) -> Floats:
-        if not (self._given and curve == "sf" and self._runs.fate.never):
+        if not (self._given and curve == "sf" and self.runs.fate.never):
             return self._readings.at(curve, times, relative)
         values = self.log_curve_above(curve, times, GONE)
-        if relative and np.any(
-            values < math.log(self.accuracy.error / (MOMENT * self._budget.tol))
-        ):
+        if relative and np.any(values < math.log(self.accuracy.error / (MOMENT * self.budget.tol))):
             raise AccuracyError("logsf given arrival has no relative accuracy so far out; sf has")
         return values
 
     def log_curve_above(self, curve: Curve, times: Floats, floor: float) -> Floats:
-        rest, table = self._runs.fate, self._runs.table
+        rest, table = self.runs.fate, self.runs.table
         self._table_error(1)
         before, later = table.split(times)
         if share := rest.arriving:
-            beyond, law = times >= table.now.time, self._runs.later
+            beyond, law = times >= table.now.time, self.runs.later
             later[~beyond] += share
             for values, own in ((before, "cdf"), (later, "sf")):
                 if own == curve and beyond.any():
@@ -111,16 +105,16 @@ class Varying(PassageLaw):
         return self._about(self.moment(1), 2)
 
     def _about(self, centre: float, order: int) -> float:
-        rest = self._runs.followed(order)
+        rest = self.runs.followed(order)
         self._table_error(MOMENT)
-        times, masses = self._runs.table.times, self._runs.table.masses
-        total, shift = float(masses @ (times - centre) ** order), self._runs.table.now.time - centre
+        times, masses = self.runs.table.times, self.runs.table.masses
+        total, shift = float(masses @ (times - centre) ** order), self.runs.table.now.time - centre
         if share := rest.arriving:
-            moments = [1.0, *(self._runs.later.moment(n) for n in range(1, order + 1))]
+            moments = [1.0, *(self.runs.later.moment(n) for n in range(1, order + 1))]
             if math.isinf(moments[-1]):
                 return math.inf
             if order == 2:
-                total += share * (self._runs.later.variance() + (shift + moments[1]) ** 2)
+                total += share * (self.runs.later.variance() + (shift + moments[1]) ** 2)
             else:
                 terms = (binom(order, n) * m * shift ** (order - n) for n, m in enumerate(moments))
                 total += share * sum(terms)
@@ -128,12 +122,12 @@ class Varying(PassageLaw):
 
     def _table_error(self, allowed: float) -> float:
         """Which may be so many times tol."""
-        if not (error := self._runs.table.total_error / self._unit) <= allowed * self._budget.tol:
+        if not (error := self.runs.table.total_error / self._unit) <= allowed * self.budget.tol:
             raise AccuracyError(
-                f"the error is {error:.2g}, more than tol={self._budget.tol:g}; raise tol"
+                f"the error is {error:.2g}, more than tol={self.budget.tol:g}; raise tol"
             )
         return error
 
     @property
     def _unit(self) -> float:
-        return self._runs.arrival if self._given else 1.0
+        return self.runs.arrival if self._given else 1.0

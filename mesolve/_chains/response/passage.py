@@ -17,16 +17,24 @@ from mesolve._support.budget import DERIVATIVE
 
 
 def passage_slopes(
-    law: PassageLaw, names: list[str], parameters: Mapping[str, float], tol: float
+    law: PassageLaw,
+    names: list[str],
+    parameters: Mapping[str, float],
+    tol: float,
+    centre: float | None = None,
 ) -> Slopes:
-    """For a passage under constant rates whose mean is finite, perhaps only given arrival."""
-    slopes = _slopes(law, names, 1 / 30)
+    """For a passage under constant rates whose mean is finite, perhaps only given arrival.
+
+    Given arrival, they are of E[T - centre; arrival], over the chance of arrival as it is now. That
+    is the mean's own derivative, unless the ``centre`` is another.
+    """
+    slopes = _slopes(law, names, 1 / 30, centre)
     if (excess := slopes.worst(parameters)[0] / (DERIVATIVE * tol)) > 1:
-        slopes = _slopes(law, names, 1 / 300 / min(excess, 1e20))
+        slopes = _slopes(law, names, 1 / 300 / min(excess, 1e20), centre)
     return slopes
 
 
-def _slopes(law: PassageLaw, names: list[str], finer: float) -> Slopes:
+def _slopes(law: PassageLaw, names: list[str], finer: float, centre: float | None) -> Slopes:
     """On a truncation whose mean has the relative error ``finer`` times tol."""
     mean, share, doubt = law.moment(1), 1.0, 0.0
     if isinstance(law, Shared):
@@ -48,8 +56,9 @@ def _slopes(law: PassageLaw, names: list[str], finer: float) -> Slopes:
         chances = poisson.factor.solve(poisson.chain.arrive, left=False).floats
         chance = poisson.chain.carried(chain.ids, start) @ chances
         aged = chain.carried(ids, stage.occupation(2)[real]) / 2
+        centre = mean if centre is None else centre
         parts = [
-            adjoint.sums(spent, poisson.pieces(chances * ~poisson.chain.vanishing, -mean), doubt),
+            adjoint.sums(spent, poisson.pieces(chances * ~poisson.chain.vanishing, -centre), doubt),
             adjoint.sums(aged, poisson.pieces(0 * chances, 1.0), doubt),
         ]
         values, errors = np.sum(parts, axis=0) / chance
