@@ -79,6 +79,8 @@ def _slope(
         try:
             if not attempt:  # the change in a first step shows how long the steps can be
                 change = abs(at(step)) / (size or 1.0)
+                if math.isinf(change):
+                    break
                 step *= min(_CHANGE / (change or 1e-300), 1e6 if edge else 100)
             changes = np.array([at(step * node) for node in nodes])
         except ModelError:  # such as a polymer that has no steady state

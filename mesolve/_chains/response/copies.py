@@ -54,8 +54,10 @@ def level_feeds(slope: list[Term], first: float, last: float) -> list[Feed]:
                 ((part, multiple),) = multiples.items()
                 factor = times(number(multiple), factor)
             factors[term.jump, part] = plus(factors.get((term.jump, part), ZERO), factor)
-    cuts = np.linspace(first, last, 257)
-    cuts[[0, -1]] += np.array([1e-30, 0]) * last  # a factor like t log t has no value at 0
+    # Ever finer towards 0, where a factor like t log t has no value.
+    cuts = np.union1d(
+        np.linspace(first, last, 257)[1:], np.geomspace(first or last / 1e30, last, 257)
+    )
     for (jump, part), factor in factors.items():
         size = 1.001 * float(np.abs(bounds(factor, {TIME: (cuts[:-1], cuts[1:])})).max())
         if not (factor.names and size < math.inf):

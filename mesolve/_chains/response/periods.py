@@ -38,44 +38,42 @@ def dilation(process: Process, name: str, near: Process, own: Monodromy) -> floa
 def over_periods(
     equations: Equations, own: Monodromy, first: Tangent, mean: float, dilated: float, fails: bool
 ) -> Slope:
-    """Of E[T - mean; arrival after the map begins], where some runs may have ``fails``."""
-    own.resolve(2 if fails else 1)
-    period, chances, ends = own.period, own.chances(), own.sinks[:, ARRIVED]
-    visits, value = own.visits(0), 0.0
+    """Of E[T - mean; arrival after the map begins], for a passage in which perhaps some run fails."""
+    own.resolve(1 + fails)
+    period, visits, chances = own.period, own.visits(0), own.chances()
+    ends, parts = own.sinks[:, ARRIVED], list[Slope]()
     if dilated:
-        # On a clock that is slowed with the period, the rates stay periodic, and all are faster.
+        # On a clock that slows as the period grows, the rates stay periodic, and all are faster.
         equations = equations._replace(terms=[*equations.terms, *_slowed(own, dilated)])
-        value = dilated * float(visits @ ends) * Stroboscopic(own).moment(1)
+        parts.append(Slope(dilated * float(visits @ ends) * Stroboscopic(own).moment(1), 0.0))
+    # Whole periods, less the mean: that is small wherever runs stay long, so that little cancels.
+    later = own.ahead((own.begin - mean) * ends + period * own.matrix @ chances)
+    longest = max(np.abs(later).max(), mean)
 
     def one_period(weights: Floats, slopes: Floats) -> Stretch:
         start = Tangent(own.begin, own.states, weights, slopes)
-        return equations.advance(start, own.begin + period, float(weights @ ends))
+        return equations.advance(start, own.begin + period, weights @ ends * mean / longest)
 
     def weighed(stretch: Stretch, onward: Floats, arriving: float) -> Slope:
         held, outside = own.carried(stretch.last.states, stretch.last.slopes)
-        noise = own.carried(stretch.last.states, stretch.noise)[0] @ np.abs(onward)
-        most = max(np.abs(onward).max(), abs(arriving))
-        error = noise + (stretch.error + outside) * most
+        error = own.carried(stretch.last.states, stretch.noise)[0] @ np.abs(onward)
+        error += stretch.error * abs(arriving)
+        error += (stretch.lost + outside) * max(np.abs(onward).max(), abs(arriving))
         return Slope(held @ onward + arriving * stretch.arrived, error)
 
-    # Whole periods, less the mean: that is small wherever runs stay long, so that little cancels.
-    later = own.ahead((own.begin - mean) * ends + period * own.matrix @ chances)
-    change, (slopes, outside) = one_period(visits, 0 * visits), own.carried(*first[1::2])
-    parts = [
-        Slope(slopes @ later, outside * np.abs(later).max()),
+    before, change = Stretch(first, 0 * first.slopes), one_period(visits, 0 * visits)
+    parts += [
+        weighed(before, later, mean),
         weighed(change, later + period * chances, own.begin - mean),
     ]
     if fails:
         parts.append(weighed(one_period(own.visits(1), 0 * visits), period * chances, period))
-    # And the part of a period in which each run arrives.
-    slopes += own.carried(change.last.states, change.last.slopes)[0]
-    last = one_period(visits, own.summed(slopes))
-    parts.append(
-        Slope(last.moment(own.begin), period * (last.error + change.error + change.noise.sum()))
-    )
-    values, errors = np.array(parts).T
-    doubt = own.error + 10 * equations.ledger.budget.aim()
-    return Slope(value + values.sum(), errors.sum() + doubt * (abs(value) + np.abs(values).sum()))
+    # Then there is the part of a period in which each run arrives.
+    slopes = [own.carried(s.last.states, s.last.slopes)[0] for s in (before, change)]
+    last = one_period(visits, own.summed(np.add(*slopes)))
+    unsure = last.error + last.lost + change.lost + change.noise.sum()
+    values, errors = np.array([*parts, Slope(last.moment(own.begin), period * unsure)]).T
+    return Slope(values.sum(), errors.sum() + (own.error + own.budget.tol) * np.abs(values).sum())
 
 
 def _slowed(own: Monodromy, dilated: float) -> list[Term]:

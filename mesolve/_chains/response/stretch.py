@@ -40,7 +40,8 @@ class Stretch(NamedTuple):
     noise: Floats  # in each of its slopes
     arrived: float = 0.0  # the derivative of the chance of arriving within the stretch
     waited: float = 0.0  # and that of the mean time from then to its end
-    error: float = 0.0  # of that chance, or from slopes that were lost
+    error: float = 0.0  # of that chance
+    lost: float = 0.0  # of the slopes, in any states
 
     def moment(self, centre: float) -> float:
         """The derivative of E[T - centre; arrival within the stretch]."""
@@ -68,6 +69,7 @@ class Equations(NamedTuple):
             seen = np.vstack([seen, march.to((first.time + end) / 2).states, march.to(end).states])
         feeds = copies.level_feeds(self.terms, first.time, end)
         factor = copies.safe_factor(self.process, [f.total for f in feeds], seen, first.time, end)
+        factor = min(factor, 1e30 * self.unit)  # rates that fade would make it overflow
         for retreat in _RETREATS[:-1]:
             with suppress(ModelError):
                 return self._copied(first, end, arrivals, feeds, factor * retreat)
@@ -95,11 +97,11 @@ class Equations(NamedTuple):
         columns = np.column_stack([factor * sizes * (copy == PLAIN), slopes, np.abs(slopes)])
         states, sums = merged(states[live], columns[live])
         # A step's error falls on the states in proportion, unless it subtracts.
-        unsure = sizes[~live] if ledger.methods.keys() <= ADDING else sizes
-        error = scale * math.exp(now.log_lost) + share * unsure.sum()
+        lost = 0.0 if ledger.methods.keys() <= ADDING else share * sizes.sum()
+        error, lost = share * sizes[~live].sum(), lost + scale * math.exp(now.log_lost)
         arrived, waited = slopes[~live & ~waits].sum(), span * slopes[waits].sum()
         last = Tangent(end, states, sums[:, 0], sums[:, 1])
-        return Stretch(last, share * sums[:, 2], arrived, waited, error)
+        return Stretch(last, share * sums[:, 2], arrived, waited, error, lost)
 
 
 def _resting(process: Process, target: Expression) -> Process:

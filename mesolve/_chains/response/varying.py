@@ -92,7 +92,7 @@ class _Response:
             stretch = equations.advance(now, end, arrival * min((end - now.time) / mean, 1.0))
             now, value = stretch.last, value + stretch.moment(mean)
             noise = stretch.noise.sum() * min(arrival / (now.weights.sum() or 1e-300), 1.0)
-            error += (stretch.error + noise) * (mean + end)
+            error += (stretch.error + stretch.lost + noise) * (mean + end)
         if own:
             faster = dilation(self._process, name, near, own)
             rest = over_periods(equations, own, now, mean, faster, bool(runs.fate.never))
@@ -113,17 +113,16 @@ class _Response:
         runs, law = self._runs, self._law
         late = self._end + self._longer
         period, other = (period_of(after(process, late)) for process in (runs.process, near))
-        if math.isinf(shortest := min(period, other)):
+        if math.isinf(other):
             return None
-        time = _PATIENCE * max(self._end, shortest)
-        if other < math.inf:
-            rates = [j.rate for j in near.jumps] if period in (other, math.inf) else []
-            search = Lingering(runs.process, law.target, law.start, runs.scale, law.budget, *rates)
-            if (key := search.onset(time)) not in self._maps:
-                count = len(self._names)
-                self._maps[key] = search.monodromy(count * time, False, count * _PATIENCE * late)
-            if (own := self._maps[key]) and period_of(after(near, own.begin)) < math.inf:
-                return own
+        time = _PATIENCE * max(self._end, min(period, other))
+        rates = [j.rate for j in near.jumps] if period in (other, math.inf) else []
+        search = Lingering(runs.process, law.target, law.start, runs.scale, law.budget, *rates)
+        if (key := search.onset(time)) not in self._maps:
+            count = len(self._names)
+            self._maps[key] = search.monodromy(count * time, False, count * _PATIENCE * late)
+        if (own := self._maps[key]) and period_of(after(near, own.begin)) < math.inf:
+            return own
         if late > _PATIENCE * time or isinstance(runs.fate.law, Stroboscopic):
             raise NoDerivative("would have to be followed for too many periods")
         return None
@@ -153,7 +152,8 @@ class _Response:
         process, held = self._process, weights > 0
         if not (mass := float(weights[held].sum())):
             return self._law, 0.0
-        jumps = tuple(jump.bind({TIME: time}) for jump in process.jumps)
+        # Well after the rates have settled, so that a min or max is not at its tie.
+        jumps = tuple(jump.bind({TIME: 2 * time}) for jump in process.jumps)
         events = tuple(event for event in process.events if not event.timed)
         table = Table(process.variables, states[held], weights[held] / mass)
         start = Start(process.variables, table, earlier=True)
