@@ -69,6 +69,11 @@ def magnitudes(value: Any) -> Any:
 magnitude = inline(magnitudes)  # of one number, in a kernel
 
 
+def restored(value: Any, real: float) -> Any:
+    """With a real part that is known without its cancellation."""
+    return complex(real, value.imag) if isinstance(value, complex) and real < math.inf else real
+
+
 @inline
 def staying(leaving: Any) -> Any:
     """The chance of no jump, which rounding must not make negative."""

@@ -53,7 +53,8 @@ def sweep_levels(
 
     check(levels, levels * width)
     factors = np.empty((rates.factor_rows, len(caps)), dtype)
-    factor(rates, *np.array([0, 0, 1], dtype), None, len(caps), factors)
+    zero = dtype.type(0)
+    factor(rates, zero, zero, zero + 1, None, len(caps), factors)
     # The time left at (d + x, x) is at most left[x], beside that of shrinking the body d away.
     left = np.ones(len(caps)) if wanted == "final" else time_left(polymer, caps + 1, caps + 1)
     by_length = np.zeros((3, int(levels) + len(caps)), dtype)  # finished levels, the last, no cap

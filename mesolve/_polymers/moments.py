@@ -7,7 +7,7 @@ import numpy as np
 
 from mesolve._models.polymer import Polymer
 from mesolve._polymers.cap_chain import occupation, occupy
-from mesolve._polymers.elimination import Rates
+from mesolve._polymers.elimination import Rates, restored
 from mesolve._support.arrays import Floats
 from mesolve._support.budget import Budget
 
@@ -32,8 +32,8 @@ def steady_moments(
     # A rescue starts a polymer of nucleus 1 on top of the body, so their moments convolve.
     again, more = _growth_phase(polymer.replace(nucleus=1), budget, order, rates)
     times = np.pad(times, ((0, 0), (0, max(again.shape[1] - times.shape[1], 0))))
-    bare, net = times[:, 0], rates.shrinkage - rates.rescue * more[0]
-    net = net - net.real + polymer._net_shrinkage  # whose real part has not cancelled
+    bare = times[:, 0]
+    net = restored(rates.shrinkage - rates.rescue * more[0], polymer._net_shrinkage)
     for j in range(order + 1):
         bare[j] = (passes[j] + rates.rescue * bare[:j] @ more[j:0:-1]) / net
         times[j, 1 : again.shape[1]] += rates.rescue * bare[: j + 1] @ again[j::-1, 1:]
@@ -56,18 +56,25 @@ def steady_means(polymer: Polymer, budget: Budget) -> Means:
         return Means(
             float(lifetime), float((cap + times[1].sum()) / lifetime), float(cap / lifetime)
         )
-    drift, hydrolysis, rescue = polymer._drift, polymer.hydrolysis, polymer.rescue
+    return Means(*map(float, walk_means(polymer, Rates.of(polymer))))
+
+
+def walk_means(polymer: Polymer, rates: Rates) -> Means:
+    """In closed form, where there is no random hydrolysis."""
+    growth, unbinding, hydrolysis, _, shrinkage, rescue = rates
+    drift = restored(unbinding + hydrolysis - growth, polymer._drift)
+    net = restored(shrinkage - rescue * hydrolysis / drift, polymer._net_shrinkage)
     # The mean cap, less 1, and the mean body: until the first loss of the cap, and after a rescue.
-    excess = np.array([(polymer.nucleus - 1) / 2, 0]) + polymer.growth / drift
+    excess = np.array([(polymer.nucleus - 1) / 2, 0]) + growth / drift
     body = hydrolysis * excess / drift
     # A phase of mean time T adds l to the body: E[l] = h T, and E[l (l + 1) / 2] = h T (body + 1).
     # Times are in units of the first phase's.
-    bare = hydrolysis / polymer._net_shrinkage
+    bare = hydrolysis / net
     phases = np.array([1, bare * rescue / drift])
     beneath = bare * (phases @ (body + 1)) * (1 + rescue / drift)
     total = phases.sum() + bare
     length, cap = phases @ (1 + excess + body) + beneath, phases @ (1 + excess)
-    return Means(float(polymer.nucleus / drift * total), float(length / total), float(cap / total))
+    return Means(polymer.nucleus / drift * total, length / total, cap / total)
 
 
 def mean_material_age(polymer: Polymer, budget: Budget) -> float:

@@ -15,9 +15,10 @@ from mesolve._chains.response.adjoint import KINK, steepened
 from mesolve._models.derivatives import NoDerivative, slope
 from mesolve._models.expression import ZERO, Expression
 from mesolve._models.polymer import VARIABLES, Polymer
+from mesolve._polymers.cap_chain import cap_reach
 from mesolve._polymers.elimination import STEP, Rates, magnitudes
 from mesolve._polymers.law import PolymerLaw
-from mesolve._polymers.moments import steady_moments
+from mesolve._polymers.moments import steady_means, steady_moments, walk_means
 from mesolve._polymers.steady import SteadyLaw
 from mesolve._polymers.transient import solve_transient
 from mesolve._results.law import Law, survivors
@@ -26,6 +27,8 @@ from mesolve._results.start import Start
 from mesolve._support.budget import DERIVATIVE, Budget
 
 _FIELDS = ("growth", "unbinding", "hydrolysis", "random_hydrolysis", "shrinkage", "rescue")
+_METHOD = "complex step"
+_LONGEST = 2e6  # caps, which take about a second
 _ROUNDING = 4e-16  # for each step of a recurrence
 _FEWEST = 25  # steps that are allowed for
 _FAINT = 1e-12  # times the loss: weights that are too small to matter, however many they are
@@ -43,22 +46,44 @@ class _Mean(NamedTuple):
 
 def of_lifetime(polymer: Polymer, budget: Budget, names: list[str]) -> Slopes:
     """Of a mean that is finite."""
-    found, lifetime = dict.fromkeys(names, Slope(0.0, 0.0)), 0.0
-    for name in names:
-        if polymer.shrinkage or name not in ("shrinkage", "rescue"):
-            rates, unit = _stepped(polymer, name)
-            times = steady_moments(polymer, budget, 0, rates)[0]
-            error = _ROUNDING * (_FEWEST + len(times)) * magnitudes(times).sum()
-            found[name] = Slope(times.imag.sum() / STEP / unit, error / unit)
-            lifetime = times.real.sum()
-    return Slopes(found, lifetime, "complex step, cap chain")
+    ignored = () if polymer.shrinkage else ("shrinkage", "rescue")
+    found = dict[str, Slope | str](dict.fromkeys(ignored, Slope(0.0, 0.0)))
+    found |= _in_closed_form(polymer, "lifetime", [name for name in names if name not in found])
+    for name in (name for name in names if name not in found):
+        rates, unit = _stepped(polymer, name)
+        times = steady_moments(polymer, budget, 0, rates)[0]
+        error = _ROUNDING * (_FEWEST + len(times)) * magnitudes(times).sum()
+        found[name] = Slope(times.imag.sum() / STEP / unit, error / unit)
+    return Slopes(found, steady_means(polymer, budget).lifetime, _METHOD)
 
 
 def of_steady(polymer: Polymer, quantity: Expression, budget: Budget, names: list[str]) -> Slopes:
     def solve(rates: Rates, budget: Budget) -> Law:
         return SteadyLaw(polymer, budget, rates)
 
-    return _slopes(polymer, solve, quantity, 0.0, budget, names)
+    known = _in_closed_form(polymer, quantity.name, names) if quantity.name in VARIABLES else {}
+    found, size, _ = _slopes(
+        polymer, solve, quantity, 0.0, budget, [n for n in names if n not in known]
+    )
+    size = size or (SteadyLaw(polymer, budget).mean(quantity) if known else 0.0)
+    return Slopes({**known, **found}, size, _METHOD)
+
+
+def _in_closed_form(polymer: Polymer, mean: str, names: list[str]) -> dict[str, Slope | str]:
+    """The derivatives of one of the `Means` that need no cap chain, which may be very long."""
+    found = dict[str, Slope | str]()
+    for name in names:
+        rates, unit = _stepped(polymer, name)
+        if not rates.random:
+            means = walk_means(polymer, rates)
+            value, gross = getattr(means, mean), sum(magnitudes(m) / m.real for m in means)
+            error = _ROUNDING * _FEWEST * gross * value.real
+            found[name] = Slope(value.imag / STEP / unit, error / unit)
+        elif not polymer.random_hydrolysis and cap_reach(polymer, 55) > _LONGEST:
+            found[name] = (
+                "changes the answer too abruptly at a drift so near 0, so try another value"
+            )
+    return found
 
 
 def in_time(
@@ -108,7 +133,7 @@ def _slopes(
             found[name] = Slope(value, error)
         except NoDerivative as reason:
             found[name] = str(reason)
-    return Slopes(found, size, "complex step")
+    return Slopes(found, size, _METHOD)
 
 
 def _stepped(polymer: Polymer, name: str) -> tuple[Rates, float]:

@@ -167,12 +167,9 @@ class Passages:
 
     def _still_arrives(self, name: str) -> bool:
         """Whether all runs do, once a parameter may have started new jumps."""
-        value = nearby(self.model._process.parameters, name)[name]
         with suppress(MesolveError):
-            return (
-                not self.whole
-                and self._mean(self.model.replace(**{name: value}), self.budget) < math.inf
-            )
+            near = self.model.replace(**{name: nearby(self.model._process.parameters, name)[name]})
+            return not self.whole and self._mean(near, self.budget) < math.inf
         return False
 
     def _with_idle_jumps(self) -> PassageLaw:

@@ -1,4 +1,4 @@
-"""Which parameters can have a derivative, and differences for answers that have no generator."""
+"""Which parameters can have a derivative, and differences for where the equations fall short."""
 
 import math
 from collections.abc import Callable

@@ -57,7 +57,7 @@ class Monodromy:
         times: tuple[float, float],
         budget: Budget,
     ) -> None:
-        self.process, self.target, self._goal, self.budget = process, target, goal, budget
+        self.process, self.target, self._goal, self._budget = process, target, goal, budget
         (self.begin, self.period), self.most = times, float(LARGEST)
         self.ledger = Ledger(budget.tighter(), "the map of one period", FOR_TAILS)
         self._places: dict[tuple[int, ...], int] = {}
@@ -85,7 +85,7 @@ class Monodromy:
                 "states; the curves and quantiles can be had"
             )
         for place in new:
-            self._rows.append(self._from(place, self.budget.aim() / 1e4))
+            self._rows.append(self._from(place, self._budget.aim() / 1e4))
             self._held, self._solved = np.append(self._held, place), False
         return bool(len(new))
 
@@ -97,7 +97,7 @@ class Monodromy:
         if not len(self._held):
             places, masses = self._rows[0][:2]
             masses = masses * self._hopeful[places]
-            self.hold(self._known[places[masses > self.budget.aim() * masses.sum()]])
+            self.hold(self._known[places[masses > self._budget.aim() * masses.sum()]])
         while True:
             self._solve()
             visits, leaks = (
@@ -110,7 +110,7 @@ class Monodromy:
                 size = (visits + self.visits(order)) @ ends / 2
             if not longest + size < 1e290:
                 raise AccuracyError(_ENDLESS)
-            allowed = max(min(self.budget.aim() * size / longest, leak), _LEAST)
+            allowed = max(min(self._budget.aim() * size / longest, leak), _LEAST)
             self.leak = float(np.append(1.0, visits) @ leaks)
             # Nor may the leak be what limits how long the slowest runs last.
             weights = np.append(1 / allowed, visits / allowed + 4 * self._slowest())
@@ -124,10 +124,10 @@ class Monodromy:
         if not self.ledger.methods.keys() <= ADDING:
             adding_up = self._factor.solve(self._errors, left=False).floats
             self.error += max(self.start @ adding_up, adding_up.max() * bool(order) / MOMENT)
-        if not self.error <= self.budget.tol / 2:
+        if not self.error <= self._budget.tol / 2:
             raise AccuracyError(
                 f"the errors of stiff steps add up to {self.error:.2g} over all periods, which "
-                f"is too much for tol={self.budget.tol:g}; raise tol"
+                f"is too much for tol={self._budget.tol:g}; raise tol"
             )
 
     def visits(self, power: int) -> Floats:
@@ -151,7 +151,7 @@ class Monodromy:
 
     def ahead(self, rewards: Floats) -> Floats:
         """From each state, the sum over all periods of rewards of either sign."""
-        values = self._factor.signed(rewards, self.budget.aim())
+        values = self._factor.signed(rewards, self._budget.aim())
         return values + self._factor.signed(self._factor.remainder(rewards, values), 1e-2)
 
     def summed(self, weights: Floats) -> Floats:
@@ -162,7 +162,7 @@ class Monodromy:
     def carried(self, states: Ints, weights: Floats) -> tuple[Floats, float]:
         """The weights on the map's states, and the size of those on others that may yet arrive."""
         places = self._numbered(states)
-        known = np.bincount(places, weights, len(self._known)) * self._hopeful
+        known = np.bincount(places, weights, len(self._known)).astype(float) * self._hopeful
         return known[self._held], float(np.abs(np.delete(known, self._held)).sum())
 
     def _slowest(self) -> Floats:
@@ -205,7 +205,7 @@ class Monodromy:
         self.start, self.matrix, self._errors = inner[0], inner[1:], np.array(errors[1:])
         self.first_sinks, self.sinks = stops[0], stops[1:]
         moves = sparse.csr_array(self.matrix - np.diag(np.diag(self.matrix)))
-        self._factor, self._solved = Factor(moves, self.sinks.sum(axis=1), self.budget), True
+        self._factor, self._solved = Factor(moves, self.sinks.sum(axis=1), self._budget), True
 
     def _from(self, place: int, loss: float) -> _Row:
         first = Snapshot(self._known[[place]], np.ones(1), time=self.begin)

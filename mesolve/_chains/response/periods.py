@@ -38,7 +38,7 @@ def dilation(process: Process, name: str, near: Process, own: Monodromy) -> floa
 def over_periods(
     equations: Equations, own: Monodromy, first: Tangent, mean: float, dilated: float, fails: bool
 ) -> Slope:
-    """Of E[T - mean; arrival after the map begins], for a passage in which perhaps some run fails."""
+    """Of E[T - mean; arrival after the map begins], where perhaps some run ``fails``."""
     own.resolve(1 + fails)
     period, visits, chances = own.period, own.visits(0), own.chances()
     ends, parts = own.sinks[:, ARRIVED], list[Slope]()
@@ -59,7 +59,7 @@ def over_periods(
         error = own.carried(stretch.last.states, stretch.noise)[0] @ np.abs(onward)
         error += stretch.error * abs(arriving)
         error += (stretch.lost + outside) * max(np.abs(onward).max(), abs(arriving))
-        return Slope(held @ onward + arriving * stretch.arrived, error)
+        return Slope(float(held @ onward) + arriving * stretch.arrived, float(error))
 
     before, change = Stretch(first, 0 * first.slopes), one_period(visits, 0 * visits)
     parts += [
@@ -73,7 +73,10 @@ def over_periods(
     last = one_period(visits, own.summed(np.add(*slopes)))
     unsure = last.error + last.lost + change.lost + change.noise.sum()
     values, errors = np.array([*parts, Slope(last.moment(own.begin), period * unsure)]).T
-    return Slope(values.sum(), errors.sum() + (own.error + own.budget.tol) * np.abs(values).sum())
+    return Slope(
+        values.sum(),
+        errors.sum() + (own.error + equations.ledger.budget.tol) * np.abs(values).sum(),
+    )
 
 
 def _slowed(own: Monodromy, dilated: float) -> list[Term]:

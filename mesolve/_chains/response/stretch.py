@@ -16,8 +16,8 @@ from mesolve._chains.response.copies import COPY, GAIN, LOSS, PLAIN, ROUNDING, W
 from mesolve._chains.transient.march import ADDING, March
 from mesolve._chains.transient.window import Snapshot
 from mesolve._linalg.expm.ledger import Ledger
-from mesolve._models.derivatives import Term, times
-from mesolve._models.expression import ZERO, Expression, call, named
+from mesolve._models.derivatives import Term, plus, times
+from mesolve._models.expression import ZERO, Expression, call, named, number
 from mesolve._models.process import Process
 from mesolve._results.law import merged
 from mesolve._support.arrays import Floats, Ints
@@ -79,9 +79,7 @@ class Equations(NamedTuple):
         self, first: Tangent, end: float, arrivals: float, feeds: list[Feed], factor: float
     ) -> Stretch:
         span, ledger, target = end - first.time, self.ledger, call("!=", self.target, 0)
-        process = copies.copies(_resting(self.process, target), feeds, factor, 1 / span, target)
-        plain = call("and", target, call("==", named(COPY), PLAIN))
-        process = replace(process, until=call("or", process.until or ZERO, plain))
+        process = _resting(self.process, feeds, target, span, factor, first.states[0])
         weights = np.concatenate([first.weights, factor * first.slopes, -factor * first.slopes])
         labels, held = np.repeat([PLAIN, GAIN, LOSS], len(first.states)), weights > 0
         states, mass = np.column_stack([np.tile(first.states, (3, 1)), labels]), weights[held].sum()
@@ -104,16 +102,23 @@ class Equations(NamedTuple):
         return Stretch(last, share * sums[:, 2], arrived, waited, error, lost)
 
 
-def _resting(process: Process, target: Expression) -> Process:
-    """In which nothing happens to those who have arrived."""
+def _resting(
+    process: Process, feeds: list[Feed], target: Expression, span: float, factor: float, live: Ints
+) -> Process:
+    """The copies, of which the plain one ends on arrival, and the others rest."""
     away = call("not", target)
 
-    def kept(name: str, value: Expression) -> tuple[str, Expression]:
-        return name, call("+", times(value, away), times(named(name), target))
+    def chosen(running: Expression, arrived: Expression) -> Expression:
+        return plus(times(running, away), times(arrived, target))
 
-    return replace(
-        process,
-        jumps=tuple(replace(jump, rate=times(jump.rate, away)) for jump in process.jumps),
-        events=tuple(replace(e, values=tuple(kept(*v) for v in e.values)) for e in process.events),
-        until=process.until and call("and", process.until, away),
+    # A rate like 1 / x may have no value at the target, so there it reads a live state instead.
+    safe = {n: chosen(named(n), number(x)) for n, x in zip(process.variables, live, strict=True)}
+    feeds = [Feed(jump, *(rate.bind(safe) for rate in rates)) for jump, *rates in feeds]
+    jumps = (replace(jump, rate=chosen(jump.rate.bind(safe), ZERO)) for jump in process.jumps)
+    events = (
+        replace(e, values=tuple((n, chosen(value.bind(safe), named(n))) for n, value in e.values))
+        for e in process.events
     )
+    until = chosen(process.until or ZERO, call("==", named(COPY), PLAIN))
+    process = replace(process, jumps=tuple(jumps), events=tuple(events), until=until)
+    return copies.copies(process, feeds, factor, 1 / span, target)

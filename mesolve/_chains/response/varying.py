@@ -45,9 +45,8 @@ def varying_slopes(law: Varying, process: Process, names: list[str]) -> Slopes:
     for name in names:
         with suppress(MesolveError, NoDerivative):
             slope = response.slope(name)
-            if slope.error <= DERIVATIVE * law.budget.tol * max(
-                abs(slope.value), response.scale(name)
-            ):
+            scale = max(abs(slope.value), response.scale(name))
+            if slope.error <= DERIVATIVE * law.budget.tol * scale:
                 found[name] = slope
     return Slopes(found, response.mean, "forward equations")
 
@@ -71,10 +70,8 @@ class _Response:
         runs, mean, arrival, first = self._runs, self.mean, self._arrival, self._runs.first
         if not (mean and (terms := generator_slope(self._process, name))):
             return Slope(0.0, 0.0)
-        ledger, unit = (
-            Ledger(self._budget.tighter(), "a derivative", FOR_TAILS),
-            mean / self.scale(name),
-        )
+        ledger = Ledger(self._budget.tighter(), "a derivative", FOR_TAILS)
+        unit = mean / self.scale(name)
         equations = Equations(runs.process, self._law.target, terms, unit, ledger)
         near = replace(self._process, parameters=nearby(self._process.parameters, name)).bound()
         stop = max(settling_time(process, runs.scale) for process in (runs.process, near))
@@ -86,16 +83,14 @@ class _Response:
             left = self._left(now, unit) if now.time >= self._end else math.inf
             if left <= allowed or now.time > _PATIENCE * (self._end + self._longer):
                 return Slope(value / arrival, (error + left) / arrival)
-            end = min(
-                max(3 * now.time, mean), stop, self._end if now.time < self._end else math.inf
-            )
+            end = min(max(3 * now.time, mean), stop, *[self._end] * (now.time < self._end))
             stretch = equations.advance(now, end, arrival * min((end - now.time) / mean, 1.0))
             now, value = stretch.last, value + stretch.moment(mean)
             noise = stretch.noise.sum() * min(arrival / (now.weights.sum() or 1e-300), 1.0)
             error += (stretch.error + stretch.lost + noise) * (mean + end)
         if own:
-            faster = dilation(self._process, name, near, own)
-            rest = over_periods(equations, own, now, mean, faster, bool(runs.fate.never))
+            dilated = dilation(self._process, name, near, own)
+            rest = over_periods(equations, own, now, mean, dilated, bool(runs.fate.never))
         else:
             rest = self._at_constant_rates(name, now)
         return Slope((value + rest.value) / arrival, (error + rest.error) / arrival)
@@ -128,7 +123,7 @@ class _Response:
         return None
 
     def _at_constant_rates(self, name: str, now: Tangent) -> Slope:
-        """The runs that are left take another time, and there are other runs left."""
+        """The parameter changes how long the rest take, and also where they set out."""
         centre, tol = self.mean - now.time, self._budget.tol
         if now.time not in self._settled:
             law, share = self._rest(now.time, now.states, now.weights)

@@ -149,20 +149,77 @@ def test_passages_given_arrival_from_a_distribution_and_in_time():
     check(ageing.sensitivity(), k=-math.sqrt(math.pi) / 8)
 
 
-def test_a_polymer_at_real_scale_and_by_both_methods():
+def test_a_polymer_at_real_scale_and_nearly_critical():
     def length(growth, unbinding, hydrolysis):
         drift = unbinding + hydrolysis - growth
         cap = 1 + (growth + unbinding + hydrolysis) / 2 / drift
         return cap + hydrolysis * (cap - 1) / drift
 
     rates = {"growth": 89, "unbinding": 44, "hydrolysis": 45.5}
-    check(ms.steady_state(ms.Polymer(**rates)).sensitivity("length"), **precise(length, **rates))
-    small = ms.Polymer(growth=1, hydrolysis=3, shrinkage=2)
-    fast, general = (ms.first_passage(small, method=m).sensitivity() for m in ("auto", "sparse"))
-    assert fast.undefined == general.undefined == {"nucleus": fast.undefined["nucleus"]}
-    assert_allclose(*([f[n] for n in f.errors] for f in (fast, general)), rtol=1e-6, atol=0)
-    assert np.sign([general["random_hydrolysis"], general["rescue"]]).tolist() == [-1, 1]
+    for quantity in ("length", "length + 0"):  # in closed form, and on the cap chain
+        check(
+            ms.steady_state(ms.Polymer(**rates)).sensitivity(quantity), **precise(length, **rates)
+        )
+    found = ms.first_passage(ms.Polymer(growth=1, hydrolysis=1 + 2**-30)).sensitivity()
+    check(found, growth=2.0**61)
+    assert "abruptly" in found.undefined["random_hydrolysis"]
+
+
+@pytest.mark.parametrize("fields", [{}, {"random_hydrolysis": 0.5, "rescue": 0.2}])
+def test_a_polymer_by_both_methods(fields):
+    polymer = ms.Polymer(growth=0.3, hydrolysis=3, shrinkage=2, **fields)
+    life = [ms.first_passage(polymer, method=m).sensitivity() for m in ("auto", "sparse")]
+    laws = [ms.steady_state(polymer, method=m) for m in ("auto", "sparse")]
+    means = ([law.sensitivity(q) for law in laws] for q in ("growth * length**2", "cap / length"))
+    for fast, general in (life, *means):
+        assert fast.undefined == general.undefined == {"nucleus": fast.undefined["nucleus"]}
+        for name, error in general.errors.items():
+            assert abs(fast[name] - general[name]) <= error + fast.errors[name]
     assert len(general.plot().patches) == 6
+
+
+@pytest.mark.parametrize("fields", [{}, {"shrinkage": 2, "rescue": 0.5}])
+def test_a_polymer_in_time(fields):
+    polymer = ms.Polymer(growth=1, hydrolysis=1.5, **fields)
+    found = ms.evolve(polymer, [2])[0].sensitivity("length")
+    for name in found.errors:  # to second order from one side, since some rates are 0
+        near = (polymer.replace(**{name: getattr(polymer, name) + h}) for h in (0, 1e-4, 2e-4))
+        means = [ms.evolve(other, [2], tol=1e-13)[0].mean("length") for other in near]
+        assert_allclose(found[name], np.dot(means, [-3, 4, -1]) / 2e-4, rtol=0, atol=1e-6)
+
+
+def test_a_passage_of_a_billion_periods_whose_period_is_a_parameter():
+    def mean(k, a, w):
+        turn = 2 * mpmath.pi / w
+        one = mpmath.quad(
+            lambda t: mpmath.exp(-k * (t + a * (1 - mpmath.cos(w * t)) / w)),
+            [0, turn],
+            method="gauss-legendre",
+        )
+        return one / -mpmath.expm1(-k * turn)
+
+    model = counter(0, "k * x * (1 + a * sin(w * t))", 1, "x == 0", k=1e-9, a=0.5, w=2)
+    found = ms.first_passage(model).sensitivity()
+    assert found.method == "forward equations"
+    check(found, **precise(mean, **{n: mpmath.mpf(v) for n, v in model.parameters.items()}))
+
+
+def test_a_passage_given_arrival_whose_rates_settle():
+    def mean(a, b, d):
+        early, late, left = a + d, b + d, mpmath.exp(-(a + d))
+        total = a * ((1 - left) / early - left) / early + left * b / late * (1 + 1 / late)
+        return total / (a * (1 - left) / early + left * b / late)
+
+    down = "(x == 1) * (a * (t < 1) + b * (t >= 1)) / x"  # which has no value at the target
+    model = counter("d * (x == 1)", down, start=1, a=0.5, b=1e-3, d=2e-3)
+    found = ms.first_passage(model, "x == 0").given_arrival().sensitivity()
+    assert found.method == "forward equations"
+    check(found, **precise(mean, **{n: mpmath.mpf(v) for n, v in model.parameters.items()}))
+
+
+def test_a_rate_of_zero_that_would_strand_some_runs_under_rates_that_vary():
+    model = counter("r * (x == 1)", "(x == 1) * (1 + (t > 1))", start=1, r=0)
+    assert ms.first_passage(model, "x == 0").sensitivity()["r"] is None
 
 
 def test_a_capped_burst_with_a_reset_leaves_some_states_out_of_reach():
