@@ -83,11 +83,13 @@ class _Response:
             left = self._left(now, unit) if now.time >= self._end else math.inf
             if left <= allowed or now.time > _PATIENCE * (self._end + self._longer):
                 return Slope(value / arrival, (error + left) / arrival)
-            end = min(max(3 * now.time, mean), stop, *[self._end] * (now.time < self._end))
+            end = min(max(3 * now.time, mean), stop)
+            end = min(end, self._end) if now.time < self._end else end
             stretch = equations.advance(now, end, arrival * min((end - now.time) / mean, 1.0))
             now, value = stretch.last, value + stretch.moment(mean)
             noise = stretch.noise.sum() * min(arrival / (now.weights.sum() or 1e-300), 1.0)
             error += (stretch.error + stretch.lost + noise) * (mean + end)
+            error += self._budget.tol * mean * abs(stretch.arrived)  # from that of the mean itself
         if own:
             dilated = dilation(self._process, name, near, own)
             rest = over_periods(equations, own, now, mean, dilated, bool(runs.fate.never))
