@@ -149,13 +149,16 @@ def _mean(law: Law, quantity: Expression, loss: float) -> _Mean:
     by_cap = law.by_cap(quantity) if isinstance(law, PolymerLaw) else None
     if by_cap:
         (terms, sizes, weights), extent = by_cap, len(by_cap[0])
+        caps = np.arange(1, extent + 1)  # a cap that was left out may have become so much body
+        values = quantity.evaluate({"length": caps + extent, "cap": caps})
+        beyond = np.abs(values[np.isfinite(values)]).max(initial=0)
     else:
         names = sorted(quantity.names) or ["cap"]
         if len(names) > 1 or not (isinstance(law, SteadyLaw) or names == ["cap"]):
             names = list(VARIABLES)
         states, weights = law.joint_of(names)
         columns, extent = dict(zip(names, states.T, strict=True)), int(states.max(initial=0))
-        values = quantity.evaluate(columns)
+        values, beyond = quantity.evaluate(columns), 0.0
         with np.errstate(invalid="ignore"):
             terms, sizes = values * weights, np.abs(values) * weights
     # A step from a rate of 0 leaves its higher powers in states that are never reached.
@@ -165,7 +168,7 @@ def _mean(law: Law, quantity: Expression, loss: float) -> _Mean:
         raise NoDerivative(KINK)
     mass, own, shares = survivors(weights.real), magnitudes(sizes), magnitudes(weights)
     size = sizes.real.sum() / mass
-    largest = (own / shares).max()
+    largest = (own / shares).max(initial=beyond)
     gross = (own.sum() + size * shares.sum()) / mass
     value = terms.sum() / weights.sum()
     spread = (magnitudes(terms - value * weights) + own - magnitudes(terms)).sum() / mass
