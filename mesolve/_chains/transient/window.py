@@ -27,6 +27,7 @@ from mesolve._support.arrays import Bools, Floats, Ints
 _BOOST = 1e12  # the most by which guesses at the margin are raised, when they prove too modest
 _MOVE = 40  # updates for each jump of a window, to choose it and set it up
 _PYTHON = 1e6  # and for the window as a whole
+_SLOW = 3  # times as long as a tick's: those updates wait for the memory
 _WATCHED = 500  # states, from which on it is asked whether the run can be finished
 
 
@@ -171,7 +172,9 @@ class Window:
             self._span /= 2
             new = truncation.follow(kept, presence, self._span, self._share / self._boost)
         self._kept = int(kept.sum())
-        unchanged = len(new) > 0.8 * len(chain) and bool(np.all(chain.places(new) >= 0))
+        unchanged = 0.8 * len(chain) < len(new) <= len(chain) and bool(
+            np.all(chain.places(new) >= 0)
+        )
         same = unchanged and not chain.space.exists
         if not same:
             del chain, presence, passing  # so that there are never two
@@ -185,12 +188,11 @@ class Window:
         """Lengthen the stretches until their margins cost as much as moving more often would."""
         chain, miss = self._truncation.chain, 10 * self._leaked / self._share
         self._saved = max(self._saved + self._share - self._leaked, 0.0)
-        moving = _MOVE * chain.rates.nnz + _PYTHON
-        margin, work = len(chain) / self._kept, self._work / moving
-        if margin > 2.5 or (margin > 1.7 and work > 8):
-            self._span *= 0.7 if work > 1 else 1
-        elif margin < 1.4 or work < 4:
-            self._span *= 4 if margin < 1.1 or work < 0.5 else 1.6
+        moving, margin = _SLOW * (_MOVE * chain.rates.nnz + _PYTHON), len(chain) / self._kept
+        if laguerre.METHOD in self._ledger.methods:
+            moving += self._work  # much of it is to factor each window, however short its time
+        waste = max(1 - 1 / margin, 1e-9) * (moving + self._work) / moving
+        self._span *= min(max(waste**-0.7, 0.5), 4)
         # Where the margin is thin, little is saved by a modest guess, and a retreat is dear.
         change = min(max(miss, 0.3 if margin > 1.25 else 1.0), 10)
         self._boost = min(max(self._boost * change, 1e-2), _BOOST)
