@@ -14,6 +14,9 @@ from mesolve._models.expression import COMPARISONS, ONE, TIME, ZERO, Expression,
 from mesolve._models.intervals import bounds
 from mesolve._models.jumps import Jump
 from mesolve._models.process import Process
+from mesolve._support.arrays import Floats
+
+_POINTS = 4000  # at which a rate is searched for zeros
 
 
 class NoDerivative(Exception):
@@ -57,14 +60,35 @@ def generator_slope(process: Process, name: str, target: Expression | None = Non
 
 def idle(process: Process, name: str) -> bool:
     """Whether a change of the parameter may start jumps that are not made at its present value."""
-    terms = generator_slope(process, name)
-    return not process.parameters[name] or any(simplified(t.jump.rate) == ZERO for t in terms)
+    values, terms = process.parameters, generator_slope(process, name)
+    if not values[name] or any(simplified(term.jump.rate) == ZERO for term in terms):
+        return True
+    for rate in (jump.rate for jump in process.jumps if name in jump.rate.names):
+        points = _telling_points(rate.bind(values))
+        own, near = (rate.evaluate({**v, **points}) for v in (values, nearby(values, name)))
+        if np.any((own == 0) & (np.abs(near) > 0)):
+            return True
+    return False
+
+
+def _telling_points(node: Expression) -> dict[str, Floats]:
+    """Times of every size, and counts that are near 0 or near a number in the node."""
+    numbers = [0.0, 2.0, *(abs(part.number) for part in node.walk() if part.op == "number")]
+    counts = np.unique(np.add.outer(np.floor(numbers), [-1, 0, 1]).clip(0, LARGEST))
+    times, random = np.pi * 2.0 ** np.arange(-60, 60), np.random.default_rng(0)
+    return {n: random.choice(times if n == TIME else counts, _POINTS) for n in sorted(node.names)}
 
 
 def nearby(values: Mapping[str, float], name: str) -> dict[str, float]:
     """With that parameter a little larger, and in no simple ratio with what it was."""
     unit = abs(values[name]) or min(filter(None, map(abs, values.values())), default=1.0)
     return {**values, name: values[name] + unit * np.pi / 3000}
+
+
+def neighbours(values: Mapping[str, float], name: str) -> list[dict[str, float]]:
+    """`nearby`, and the same on the other side. A parameter of 0 can only rise."""
+    above = nearby(values, name)
+    return [above, {**values, name: 2 * values[name] - above[name]}][: 1 + bool(values[name])]
 
 
 def _biased(jump: Jump, name: str, extra: int) -> Jump:
@@ -177,7 +201,7 @@ def _chosen(op: str, a: Expression, b: Expression, da: Expression, db: Expressio
     first, second = (simplified(call(*test)) for test in ((op + "=", a, b), (op, b, a)))
     found = plus(times(first, da), times(second, db))
     steps = (n for n in (*a.walk(), *b.walk()) if n.op in (*COMPARISONS, "//", "min", "max"))
-    if TIME in a.names | b.names and not any(TIME in step.names for step in steps):
+    if a != b and TIME in a.names | b.names and not any(TIME in step.names for step in steps):
         return found  # a tie lasts for no time
     return plus(found, _infinite(call("and", call("==", a, b), call("!=", da, db))))
 

@@ -118,7 +118,7 @@ def _slopes(
             while True:
                 law = solve(rates, replace(budget, loss=loss))
                 mean = _mean(law, bound, loss)
-                doubt = steepened(loss) * mean.largest
+                doubt = steepened(loss) * mean.largest * bool(mean.gross or loss > _DEEPEST)
                 value, size = mean.value.imag / STEP / unit, mean.size
                 wanted = allowed * unit * max(abs(value), size / (values[name] or 1.0))
                 if loss <= _DEEPEST or doubt <= wanted:
@@ -139,7 +139,7 @@ def _slopes(
 def _stepped(polymer: Polymer, name: str) -> tuple[Rates, float]:
     """The rates with a step in one, and the unit of that step."""
     rates = np.array(Rates.of(polymer), complex)
-    unit = getattr(polymer, name) or rates.real[:4].max() or 1.0
+    unit = getattr(polymer, name) or rates.real[np.isfinite(rates)].max() or 1.0
     rates[_FIELDS.index(name)] += 1j * STEP * unit
     return Rates(*rates.tolist()), float(unit)
 

@@ -39,7 +39,9 @@ class Stepper(Generic[State]):
     ) -> State:
         """The state after ``time``, short of at most ``loss``; ``report`` hears of time done."""
         real = Rates(*(rate.real for rate in rates))
-        top = max(self.top(state), int(bool(rates.rescue))) + _headroom(real, time, loss)
+        top = max(self.top(state), int(bool(rates.rescue))) + _headroom(
+            real._replace(growth=abs(rates.growth)), time, loss
+        )
         speed = real.growth + real.unbinding + real.hydrolysis + real.random * top
         speed = max(speed, real.shrinkage + real.rescue if real.shrinkage < math.inf else 0)
         if any(rate.imag for rate in rates):  # a rate of 0 then makes one jump

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from mesolve._models.derivatives import idle, nearby
+from mesolve._models.derivatives import idle, neighbours
 from mesolve._models.expression import Expression
 from mesolve._models.polymer import Polymer
 from mesolve._models.process import BaseModel, Process
@@ -167,9 +167,10 @@ class Passages:
 
     def _still_arrives(self, name: str) -> bool:
         """Whether all runs do, once a parameter may have started new jumps."""
-        with suppress(MesolveError):
-            near = self.model.replace(**{name: nearby(self.model._process.parameters, name)[name]})
-            return not self.whole and self._mean(near, self.budget) < math.inf
+        for values in neighbours(self.model._process.parameters, name):
+            with suppress(MesolveError):  # on one side, a rate may be negative
+                near = self.model.replace(**{name: values[name]})
+                return not self.whole and self._mean(near, self.budget) < math.inf
         return False
 
     def _with_idle_jumps(self) -> PassageLaw:

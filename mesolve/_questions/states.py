@@ -42,10 +42,10 @@ class States:
 
             found = shortcut(polymer, self.budget)
             found._deepen = self._deeper_steady
-            return self._responsive(found, None, True)
+            return self._responsive(found, None)
         from mesolve._chains.stationary.steady import solve_steady
 
-        return self._responsive(solve_steady(self.model._process, self.budget), None, False)
+        return self._responsive(solve_steady(self.model._process, self.budget), None)
 
     def evolved(self, times: Floats) -> list[Distribution]:
         """At sorted, distinct times.
@@ -88,7 +88,7 @@ class States:
                 lacking = start.law.carried + start.law.stray
         for one in found:
             one._law.carried = lacking / _survival(one, start)
-        return [own._responsive(d, t, bool(polymer)) for d, t in zip(found, times, strict=True)]
+        return [own._responsive(d, t) for d, t in zip(found, times, strict=True)]
 
     def _deeper(self, time: float, survival: float, loss: float) -> Distribution:
         assert self.start
@@ -97,12 +97,11 @@ class States:
     def _deeper_steady(self, loss: float) -> Distribution:
         return replace(self, budget=replace(self.budget, loss=loss)).steady()
 
-    def _responsive(self, found: Distribution, time: float | None, shortcut: bool) -> Distribution:
-        found._respond = partial(self._sensitivity, None if shortcut else found._law, time)
+    def _responsive(self, found: Distribution, time: float | None) -> Distribution:
+        found._respond = partial(self._sensitivity, found._law, time)
         return found
 
-    def _sensitivity(self, law: Law | None, time: float | None, text: str) -> Sensitivity:
-        """A shortcut gives no ``law`` on a truncation."""
+    def _sensitivity(self, law: Law, time: float | None, text: str) -> Sensitivity:
         from mesolve._chains.projection import Projection
         from mesolve._chains.response.steady import steady_slopes
         from mesolve._chains.transient.runs import Moment
@@ -116,6 +115,7 @@ class States:
             if isinstance(law, Projection):
                 return steady_slopes(differentiable(model), law, quantity, names)
             assert isinstance(model, Polymer)
+            law.mean(quantity.bind(model._process.parameters))  # which says if it has no value
             if time is None:
                 return slopes.of_steady(model, quantity, self.budget, names)
             assert self.start

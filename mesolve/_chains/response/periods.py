@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from mesolve._chains.passage.monodromy import ARRIVED, Monodromy
+from mesolve._chains.passage.monodromy import ARRIVED, LEAKED, Monodromy
 from mesolve._chains.passage.periodic import period_of
 from mesolve._chains.passage.stroboscopic import Stroboscopic
 from mesolve._chains.response.stretch import Equations, Stretch, Tangent
@@ -36,9 +36,18 @@ def dilation(process: Process, name: str, near: Process, own: Monodromy) -> floa
 
 
 def over_periods(
-    equations: Equations, own: Monodromy, first: Tangent, mean: float, dilated: float, fails: bool
+    equations: Equations,
+    own: Monodromy,
+    first: Tangent,
+    mean: float,
+    dilated: float,
+    fails: bool,
+    beyond: float,
 ) -> Slope:
-    """Of E[T - mean; arrival after the map begins], where perhaps some run ``fails``."""
+    """Of E[T - mean; arrival after the map begins], where perhaps some run ``fails``.
+
+    Runs that a new jump takes out of the map may last for the time ``beyond``.
+    """
     own.resolve(1 + fails)
     period, visits, chances = own.period, own.visits(0), own.chances()
     ends, parts = own.sinks[:, ARRIVED], list[Slope]()
@@ -48,7 +57,7 @@ def over_periods(
         parts.append(Slope(dilated * float(visits @ ends) * Stroboscopic(own).moment(1), 0.0))
     # Whole periods, less the mean: that is small wherever runs stay long, so that little cancels.
     later = own.ahead((own.begin - mean) * ends + period * own.matrix @ chances)
-    longest = max(np.abs(later).max(), mean)
+    longest = max(np.abs(later).max(), mean, beyond)
 
     def one_period(weights: Floats, slopes: Floats) -> Stretch:
         start = Tangent(own.begin, own.states, weights, slopes)
@@ -58,7 +67,7 @@ def over_periods(
         held, outside = own.carried(stretch.last.states, stretch.last.slopes)
         error = own.carried(stretch.last.states, stretch.noise)[0] @ np.abs(onward)
         error += stretch.error * abs(arriving)
-        error += (stretch.lost + outside) * max(np.abs(onward).max(), abs(arriving))
+        error += (stretch.lost + outside) * max(np.abs(onward).max(), abs(arriving), beyond)
         return Slope(float(held @ onward) + arriving * stretch.arrived, float(error))
 
     before, change = Stretch(first, 0 * first.slopes), one_period(visits, 0 * visits)
@@ -70,7 +79,8 @@ def over_periods(
         parts.append(weighed(one_period(own.visits(1), 0 * visits), period * chances, period))
     # Then there is the part of a period in which each run arrives.
     slopes = [own.carried(s.last.states, s.last.slopes)[0] for s in (before, change)]
-    last = one_period(visits, own.summed(np.add(*slopes)))
+    last = one_period(visits, summed := own.summed(np.add(*slopes)))
+    parts.append(Slope(0.0, beyond * float(np.abs(summed) @ own.sinks[:, LEAKED])))
     unsure = last.error + last.lost + change.lost + change.noise.sum()
     values, errors = np.array([*parts, Slope(last.moment(own.begin), period * unsure)]).T
     return Slope(

@@ -47,7 +47,7 @@ class Poisson:
             leak = np.where((np.bincount(labels, ~chain.vanishing) > 0)[labels], listed, leak)
         self.trapped = closed(chain.rates, labels, self._stops + leak + self.home)
         last = chain.leak + self.home + self.trapped * ~chain.vanishing * (chain.fastest or 1.0)
-        leaving = last + self._stops
+        self._last, leaving = last, last + self._stops
         self.factor = Factor(
             chain.rates, leaving, chain.space.budget, AFFORDABLE * exact, labels, chain.vanishing
         )
@@ -61,16 +61,20 @@ class Poisson:
     def pieces(self, reward: Floats, arrival: float = 0.0) -> Iterator[Piece]:
         """For a reward in unit time, and one for arriving. Each is a correction to those before."""
         chain, rtol = self.chain, np.clip(100 * self.chain.space.budget.tol, 1e-12, 1e-5)
-        reward = reward + arrival * chain.arrive
+        rebirth = 0.0  # the reward for that, which only makes up for rounding
         for _ in range(_PIECES):
-            values, stopped = self.factor.signed(reward, rtol), 0.0
+            whole = reward + arrival * chain.arrive + rebirth * self._stops
+            values, ended = self.factor.signed(whole, rtol), 0.0
             if self._lives:
                 spent, stopping, reborn = self._lives
-                values = values + float(spent @ reward) * stopping
-                stopped = float(reborn @ values)  # so that the next piece corrects this too
-            yield self.piece(values, stopped, stopped + arrival)
-            reward = self.factor.remainder(reward + stopped * self._stops, values)
-            rtol, arrival = 1e-2, 0.0
+                values = values + float(spent @ whole) * stopping
+                ended = float(reborn @ values) + rebirth
+                rebirth += float(reborn @ (values - ended))
+            yield self.piece(values, ended, arrived := ended + arrival)
+            # What is left comes from differences alone, as the values may be far larger.
+            stops = chain.exit * (ended - values) + chain.arrive * (arrived - values)
+            reward = self.factor.remainder(reward + stops, values, self._last)
+            rtol, arrival = 1e-2, arrival - (arrived - ended)
 
     def piece(self, values: Floats, ended: float, arrived: float) -> Piece:
         status = self.chain.space.store.status[: len(self.chain.space)]

@@ -14,7 +14,9 @@ import numpy as np
 from mesolve._chains.passage.law import passage_law
 from mesolve._chains.passage.lingering import Lingering
 from mesolve._chains.passage.monodromy import Monodromy
+from mesolve._chains.passage.omitted import longest_moment
 from mesolve._chains.passage.periodic import period_of
+from mesolve._chains.passage.probe import Probe, next_states
 from mesolve._chains.passage.reduction import essential
 from mesolve._chains.passage.stroboscopic import Stroboscopic
 from mesolve._chains.passage.varying import Varying
@@ -22,10 +24,12 @@ from mesolve._chains.response.passage import passage_slopes
 from mesolve._chains.response.periods import dilation, over_periods
 from mesolve._chains.response.stretch import Equations, Tangent
 from mesolve._chains.transient.march import FOR_TAILS
+from mesolve._chains.transient.prospect import averaged
 from mesolve._chains.transient.settling import after, settling_time
+from mesolve._chains.transient.window import Snapshot
 from mesolve._linalg.expm.ledger import Ledger
-from mesolve._models.derivatives import NoDerivative, generator_slope, nearby
-from mesolve._models.expression import TIME
+from mesolve._models.derivatives import NoDerivative, Term, generator_slope, idle, neighbours
+from mesolve._models.expression import TIME, call
 from mesolve._models.process import Process
 from mesolve._results.law import Table
 from mesolve._results.passage import PassageLaw
@@ -73,37 +77,66 @@ class _Response:
         ledger = Ledger(self._budget.tighter(), "a derivative", FOR_TAILS)
         unit = mean / self.scale(name)
         equations = Equations(runs.process, self._law.target, terms, unit, ledger)
-        near = replace(self._process, parameters=nearby(self._process.parameters, name)).bound()
-        stop = max(settling_time(process, runs.scale) for process in (runs.process, near))
+        near, *other = (
+            replace(self._process, parameters=values).bound()
+            for values in neighbours(self._process.parameters, name)
+        )
+        stop = max(settling_time(process, runs.scale) for process in (runs.process, near, *other))
         own = self._map(near) if self._longer and stop > self._end else None
         stop, weights = own.begin if own else stop, math.exp(first.log_alive) * first.weights
         now, value, error = Tangent(0.0, first.states, weights, 0 * weights), 0.0, 0.0
         allowed = DERIVATIVE * self._budget.tol * self.scale(name) * arrival / 10
+        opens, lost = idle(self._process, name), 0.0
         while now.time < stop:
             left = self._left(now, unit) if now.time >= self._end else math.inf
-            if left <= allowed or now.time > _PATIENCE * (self._end + self._longer):
+            late = now.time > _PATIENCE * (self._end + self._longer)
+            if opens and (left <= allowed or late):
+                longest = self._longest(terms, now)
+                left = self._left(now, min(unit, 1 / mean), longest) + lost * longest
+            if left <= allowed or late:
                 return Slope(value / arrival, (error + left) / arrival)
             end = min(max(3 * now.time, mean), stop)
             end = min(end, self._end) if now.time < self._end else end
             stretch = equations.advance(now, end, arrival * min((end - now.time) / mean, 1.0))
-            now, value = stretch.last, value + stretch.moment(mean)
+            now, value, lost = stretch.last, value + stretch.moment(mean), lost + stretch.lost
             noise = stretch.noise.sum() * min(arrival / (now.weights.sum() or 1e-300), 1.0)
             error += (stretch.error + stretch.lost + noise) * (mean + end)
             error += self._budget.tol * mean * abs(stretch.arrived)  # from that of the mean itself
+        longest = self._longest(terms, now) if opens and (lost or own) else 0.0
+        error += lost * longest
         if own:
+            if opens:
+                own.hold(self._opened(terms, own.states))
             dilated = dilation(self._process, name, near, own)
-            rest = over_periods(equations, own, now, mean, dilated, bool(runs.fate.never))
+            rest = over_periods(equations, own, now, mean, dilated, bool(runs.fate.never), longest)
         else:
             rest = self._at_constant_rates(name, now)
         return Slope((value + rest.value) / arrival, (error + rest.error) / arrival)
 
-    def _left(self, now: Tangent, unit: float) -> float:
+    def _left(self, now: Tangent, unit: float, longest: float = 0.0) -> float:
         """About the most that later times can add."""
         alive, size = now.weights.sum(), np.abs(now.slopes).sum()
         size += alive / unit
         if not self._longer:  # then the passage has found that next to none of them arrive
             size *= min(100 * self._budget.aim() * self._arrival / (alive or 1e-300), 1.0)
-        return float(3 * size * (self.mean + now.time + self._longer / _LIVES))
+        return float(3 * size * (self.mean + now.time + max(self._longer / _LIVES, longest)))
+
+    def _opened(self, terms: list[Term], states: Ints) -> Ints:
+        """The other states that the parameter's jumps lead to."""
+        jumps = tuple(replace(term.jump, rate=call("abs", term.weight)) for term in terms)
+        process = replace(self._runs.process, jumps=jumps)
+        return next_states(process, self._law.target, states, self._budget)
+
+    def _longest(self, terms: list[Term], now: Tangent) -> float:
+        """How long runs last from where new jumps lead. The passage itself has not looked there."""
+        process, target, budget = self._runs.process, self._law.target, self._budget
+        states = np.vstack([self._runs.first.states, now.states])
+        states = np.unique(np.vstack([states, self._opened(terms, states)]), axis=0)
+        even = Snapshot(states, np.ones(len(states)) / len(states), time=now.time)
+        trap = Probe(process, target, target, even, budget).trap(measure=True)
+        start = Start(process.variables, Table(process.variables, states, even.weights))
+        in_wells = longest_moment(averaged(process, now.time), target, start, None, 1, budget)
+        return max(in_wells, trap.time if trap else 0.0)
 
     def _map(self, near: Process) -> Monodromy | None:
         """Of a period that nearby rates have too, if it is cheaper than following the runs."""

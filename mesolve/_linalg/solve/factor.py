@@ -124,10 +124,11 @@ class Factor:
         with np.errstate(invalid="ignore"):
             return gains - losses
 
-    def remainder(self, b: Floats, x: Floats) -> Floats:
-        """b - A x, from differences of x."""
+    def remainder(self, b: Floats, x: Floats, exit: Floats | None = None) -> Floats:
+        """b - A x, from differences of x; perhaps with only some of the rates of ``exit``."""
         paces = 1.0 if self._paces is None else self._paces
-        return paces * _residual(arrays(self._rates), self._exit, x, b / paces, False)
+        exit = self._exit if exit is None else exit / paces
+        return paces * _residual(arrays(self._rates), exit, x, b / paces, False)
 
     @property
     def times(self) -> Wide:

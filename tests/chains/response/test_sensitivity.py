@@ -265,3 +265,58 @@ def test_the_stated_error_holds_where_a_passage_is_solved_by_iteration():
     spent, times = factors.solve(np.eye(1, size)[0]), factors.solve(np.ones(size), "T")
     exact = times @ ((further - here) @ spent)
     assert abs(found["k"] - exact) <= found.errors["k"] < 1e-7 * abs(exact)
+
+
+def dormancy(kill, sleep, **parameters):
+    jumps = [({"dead": 1}, f"{kill} * (s == 0)"), ({"s": 1}, f"{sleep} * (s == 0)")]
+    return ms.Model(
+        start={"s": 0, "dead": 0},
+        jumps=[*jumps, ({"s": -1}, "off * s")],
+        parameters=parameters,
+        until="dead == 1",
+    )
+
+
+@pytest.mark.parametrize("rare", [1e-11, 1e-16])
+def test_a_start_with_a_tiny_share_in_a_state_that_holds_most_of_the_time(rare):
+    model = dormancy("k", "on", k=2, on=rare, off=rare)
+    found = ms.first_passage(model, start={"s": [1 - 1.3 * rare, 1.3 * rare]}).sensitivity()
+    check(found, k=-0.5, on=0.5 / rare, off=-1.8 / rare)
+
+
+# The share is the mean time for which a run is alive after t = 10.
+@pytest.mark.parametrize(
+    ("kill", "share"),
+    [("k", math.exp(-20) / 2), ("k * (t % 2 < 1)", math.exp(-10) * (0.5 + 1 / math.expm1(2)))],
+)
+def test_a_late_rate_of_zero_that_opens_a_slow_state(kill, share):
+    found = ms.first_passage(dormancy(kill, "on * (t > 10)", k=2, on=0, off=1e-9)).sensitivity()
+    assert found.method == "forward equations"
+    assert_allclose(found["on"], share / 1e-9, rtol=1e-6, atol=0)  # all else is of order 1e-9
+
+
+@pytest.mark.parametrize("rate", ["1 - f * (t > 3)", "1 - f * (x == 2)"])
+def test_complete_inhibition_has_no_derivative_given_arrival(rate):
+    model = counter("x == 1", f"(x > 0) * ({rate})", start=1, f=1)
+    assert ms.first_passage(model, "x == 0").given_arrival().sensitivity()["f"] is None
+
+
+def test_a_tie_that_only_a_smaller_value_breaks():
+    model = counter("max(a, t > 1)", "x", a=1)
+    assert ms.first_passage(model, "x >= 2").sensitivity()["a"] is None
+
+
+def test_a_polymers_quantity_that_is_zero_or_has_no_value():
+    polymer = ms.Polymer(growth=1, hydrolysis=2, shrinkage=1)
+    assert ms.evolve(polymer, [0])[0].sensitivity("length - cap")["growth"] == 0
+    with pytest.raises(ms.ModelError, match="cap = 0"):
+        ms.steady_state(polymer).sensitivity("length / cap")
+
+
+def test_the_last_survivors_of_a_washout():
+    washed = ms.Polymer(growth=0, unbinding=44, hydrolysis=45.5)
+    found, general = (
+        ms.evolve(washed, [0.5], method=method)[0].sensitivity("length")
+        for method in ("auto", "sparse")
+    )
+    assert_allclose(found["growth"], general["growth"], rtol=1e-6, atol=0)
