@@ -20,11 +20,20 @@ def states_needed(region: Region, starts: Ints, loss: float) -> float:
     process, moving = region.process, np.ones((len(starts), len(region.process.jumps)), bool)
     steps = islice(paths(process, starts.astype(float), moving, region.upper), STEPS)
     path = np.array([states for _, states, _ in steps])
-    low, high = np.floor(np.minimum(path[:-1], path[1:])), np.ceil(np.maximum(path[:-1], path[1:]))
-    strides = box_of(process, *(x.reshape(-1, starts.shape[1]) for x in (low, high)))
-    if process.events or (region.stop and np.any(possible(region.stop, strides))):
+    if process.events or _may_stop(region, path, loss):
         return 0.0
     return min(_around(region, centre[None], loss) for centre in path[-1])
+
+
+def _may_stop(region: Region, path: Floats, loss: float) -> bool:
+    """Whether a fluctuation can end the process on its way, by Bernstein's rule for shot noise."""
+    if not region.stop:
+        return False
+    low, high = (f(path[:-1], path[1:]).reshape(-1, path.shape[2]) for f in (np.fmin, np.fmax))
+    depth = -math.log(loss) * np.abs(region.process.mean_changes(np.floor(high))).max(axis=1)
+    spread = np.sqrt(2 * depth * high) + depth
+    ends = (x.round().clip(0) for x in (low - spread, high + spread))
+    return bool(np.any(possible(region.stop, box_of(region.process, *ends))))
 
 
 def _around(region: Region, centre: Floats, loss: float) -> float:

@@ -32,12 +32,16 @@ def test_a_well_behind_the_end_is_not_counted():
     assert forecast(pair(1e6, until="x + y == 1000")) == 0
 
 
+def test_nor_is_one_that_a_fluctuation_ends_the_way_to():
+    assert forecast(pair(1e12, "10", until="y >= 14")) == 0
+
+
 @pytest.mark.parametrize(
     "ask",
     [
         lambda **limit: ms.steady_state(pair(1e5, "x"), **limit),
-        lambda **limit: ms.first_passage(pair(1e5, "x"), "y > 101000", **limit).mean(),
-        lambda **limit: ms.quasi_stationary(pair(1e5, "x", until="y == 0"), **limit),
+        lambda **limit: ms.first_passage(pair(1e5, "x"), "y > 110000", **limit).mean(),
+        lambda **limit: ms.quasi_stationary(pair(1e5, "x", until="y > 200000"), **limit),
     ],
 )
 def test_a_well_that_cannot_fit_is_refused_on_a_small_chain(ask):
