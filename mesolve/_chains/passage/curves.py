@@ -1,7 +1,7 @@
 """The density and distribution of the passage time on one truncation, at any times."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -36,7 +36,8 @@ class _Piece:
     origin: float
     before: Outcome
     doubts: Floats  # the logs of the errors that the sinks have by then
-    series: laguerre.Series | None  # None for an exponential tail, which has no end
+    hazard: float
+    series: laguerre.Series | None = None  # None for an exponential tail, which has no end
 
 
 class Curves:
@@ -174,7 +175,7 @@ class Curves:
             origin = self._switch(math.inf)
             self._ledger.reach, self._ledger.drifting = 0.0, False
             before = self._chain.advance(self._start, origin, 1e-280)
-            self._next = _Piece(origin, before, np.full(3, -np.inf), None)
+            self._next = self._piece(origin, before, np.full(3, -np.inf))
             self._ledger.reach = 4 * origin
         while self._next.origin < times[-1] and self._next.before.log_alive > floor - 40:
             if (alive := self._next.before.log_alive) < 2 * _DEEP:  # steps will not lengthen
@@ -189,6 +190,8 @@ class Curves:
         for index in np.unique(which):
             here, piece = which == index, pieces[index]
             logs, errors = self._within(piece, chosen, times[here] - piece.origin)
+            if chosen[ALIVE] or chosen[DENSITY]:
+                errors = np.logaddexp(errors, logs + self._stragglers(pieces[: index + 2], chosen))
             sunk, alive = (
                 np.logaddexp.reduce(piece.before.log_sinks + sinks),
                 piece.before.log_alive,
@@ -198,6 +201,13 @@ class Curves:
         return values, doubts <= np.maximum(
             values + math.log(min(100 * self._ledger.budget.tol, 1e-3)), floor
         )
+
+    def _stragglers(self, pieces: list[_Piece], chosen: Floats) -> float:
+        """The log of the share that earlier steps' errors have in the value at the last origin."""
+        rows = [(p.origin, p.before.error, p.before.log_alive, p.hazard) for p in pieces]
+        origins, errors, logs, hazards = np.array([(0.0, 0.0, 0.0, rows[0][-1]), *rows]).T
+        logs = logs + np.log(hazards.clip(1e-300)) * chosen[DENSITY]
+        return laguerre.log_stragglers(origins, logs, np.diff(errors), np.diff(origins))
 
     def _within(self, piece: _Piece, chosen: Floats, times: Floats) -> tuple[Floats, Floats]:
         """The logs of what a piece adds, beside those alive at its origin, and of its error."""
@@ -228,9 +238,12 @@ class Curves:
         self._step, series = found
         errors = np.log(series.at(np.array([series.span]))[1][0, ARRIVED:DENSITY])
         doubts = np.logaddexp(last.doubts, last.before.log_alive + errors)
-        self._pieces.append(_Piece(last.origin, last.before, last.doubts, series))
-        self._next = _Piece(last.origin + series.span, last.before.then(self._step), doubts, None)
+        self._pieces.append(replace(last, series=series))
+        self._next = self._piece(last.origin + series.span, last.before.then(self._step), doubts)
         return True
+
+    def _piece(self, origin: float, before: Outcome, doubts: Floats) -> _Piece:
+        return _Piece(origin, before, doubts, float(before.weights @ self._chain.outlets[:, 0]))
 
     def _long_step(self, weights: Floats) -> tuple[Outcome, laguerre.Series] | None:
         """Rounding is absolute, so the density may fall only so far in one step."""

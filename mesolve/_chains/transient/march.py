@@ -63,7 +63,8 @@ class March:
         if events and window.now.time == time:
             self._fire()
         now, held = window.now, window.now.weights > 0
-        return replace(now, time=time, states=now.states[held], weights=now.weights[held])
+        states, weights = now.states[held], now.weights[held]
+        return replace(now, time=time, states=states, weights=weights, error=window.error)
 
     def _fire(self) -> None:
         now = self.window.now

@@ -82,6 +82,16 @@ class Window:
         self._saved = 0.0  # of their shares, by earlier stretches
         self._watched, self._checked = _WATCHED, 1e9
         self._trend = Trend(ledger)
+        # From the first long step on: the time, the log survival, the error and the step's span.
+        self._steps: list[tuple[float, float, float, float]] = []
+
+    @property
+    def error(self) -> float:
+        """Over survivors. An earlier step's error counts for more once they end ever faster."""
+        if not (self._steps and self.now.log_alive > -math.inf):
+            return self.now.error
+        share = laguerre.log_stragglers(*np.array(self._steps).T)
+        return max(self.now.error, math.exp(min(share, 0.0)))
 
     def step(self, process: Process, stop: float, switch: float) -> None:
         """Try a step towards ``stop``. These rates hold until the time ``switch``."""
@@ -111,6 +121,11 @@ class Window:
             self._retreat(outcome, span, switch)
             return
         self.now = replace(now.after(outcome), time=end, proven=self._ledger.proven)
+        if self._steps or laguerre.METHOD in self._ledger.methods:
+            lag = min(span, self._ledger.reach)
+            error = outcome.error * math.exp(max(outcome.log_alive, -1e300) * lag / span)
+            self._steps = self._steps or [(now.time, now.log_alive, 0.0, 0.0)]
+            self._steps.append((end, self.now.log_alive, error, lag))
 
     def restart(self, now: Snapshot) -> None:
         """Go on from another distribution."""
@@ -189,8 +204,8 @@ class Window:
         chain, miss = self._truncation.chain, 10 * self._leaked / self._share
         self._saved = max(self._saved + self._share - self._leaked, 0.0)
         moving, margin = _SLOW * (_MOVE * chain.rates.nnz + _PYTHON), len(chain) / self._kept
-        if laguerre.METHOD in self._ledger.methods:
-            moving += self._work  # much of it is to factor each window, however short its time
+        if isinstance(self._stepper, Propagator):
+            moving += self._work  # over a longer stretch, a series does much less in unit time
         waste = max(1 - 1 / margin, 1e-9) * (moving + self._work) / moving
         self._span *= min(max(waste**-0.7, 0.5), 4)
         # Where the margin is thin, little is saved by a modest guess, and a retreat is dear.

@@ -63,6 +63,17 @@ class Series:
         return weights @ self.readings, np.abs(doubts @ self.readings) + rounding
 
 
+def log_stragglers(times: Floats, logs: Floats, errors: Floats, spans: Floats) -> float:
+    """The share that the errors of some steps have in the last of these values, given as logs.
+
+    Such an error is like runs that stood still for the step. Under drift they can outlast all the
+    real ones.
+    """
+    with np.errstate(divide="ignore"):
+        terms = np.log(errors) + np.interp(times[-1] - spans, times, logs)
+    return float(np.logaddexp.reduce(terms) - logs[-1])
+
+
 class Resolvent:
     """Expansions for one chain."""
 

@@ -158,3 +158,12 @@ def test_draws_follow_the_law_and_the_law_pickles():
     draws = passage.rvs(2000, random_state=1)
     assert stats.kstest(draws, pickle.loads(pickle.dumps(passage)).cdf).pvalue > 0.01
     assert stats.kstest(draws, ms.first_passage(gene(), "x == 1").cdf).pvalue < 1e-6
+
+
+def test_the_far_tail_under_drift_is_not_made_of_rounding_errors():
+    steps = 20_000
+    found = ms.first_passage(counter(steps, 0), f"x >= {steps}")
+    exact = stats.gamma(steps, scale=1 / steps)
+    assert_allclose(found.sf(1.13), exact.sf(1.13), rtol=1e-8, atol=0)
+    assert_allclose(found.pdf(1.13), exact.pdf(1.13), rtol=1e-8, atol=0)
+    assert "Laguerre" in found.method

@@ -172,3 +172,10 @@ def test_survivors_that_no_float_can_hold_are_not_drained():
     with pytest.raises(ms.AccuracyError, match="too few to be resolved"):
         ms.evolve(model, [400]).mean("x")
     assert_allclose(ms.first_passage(model).logsf(400), -399 * math.log(10), rtol=1e-3)
+
+
+def test_a_settled_window_does_not_cost_in_proportion_to_the_time():
+    jumps = [({"x": 1}, 20), ({"x": -1, "y": 1}, "x"), ({"y": -1}, "y")]
+    found = ms.evolve(ms.Model(start={"x": 0, "y": 0}, jumps=jumps), [1e6], max_work=5e9)[0]
+    exact = stats.poisson(20).pmf(found.states).prod(axis=1)
+    assert np.abs(found.probabilities - exact).sum() < 1e-10
