@@ -206,8 +206,9 @@ class Curves:
         """The log of the share that earlier steps' errors have in the value at the last origin."""
         rows = [(p.origin, p.before.error, p.before.log_alive, p.hazard) for p in pieces]
         origins, errors, logs, hazards = np.array([(0.0, 0.0, 0.0, rows[0][-1]), *rows]).T
+        errors = np.diff(errors) * np.exp(np.diff(logs))
         logs = logs + np.log(hazards.clip(1e-300)) * chosen[DENSITY]
-        return laguerre.log_stragglers(origins, logs, np.diff(errors), np.diff(origins))
+        return laguerre.log_stragglers(origins, logs, errors, np.diff(origins))
 
     def _within(self, piece: _Piece, chosen: Floats, times: Floats) -> tuple[Floats, Floats]:
         """The logs of what a piece adds, beside those alive at its origin, and of its error."""

@@ -66,8 +66,8 @@ class Series:
 def log_stragglers(times: Floats, logs: Floats, errors: Floats, spans: Floats) -> float:
     """The share that the errors of some steps have in the last of these values, given as logs.
 
-    Such an error is like runs that stood still for the step. Under drift they can outlast all the
-    real ones.
+    Each error is relative to those alive before its step, and is like runs that stood still for
+    that span. Under drift they can outlast all the real ones.
     """
     with np.errstate(divide="ignore"):
         terms = np.log(errors) + np.interp(times[-1] - spans, times, logs)
