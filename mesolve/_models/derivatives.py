@@ -16,6 +16,7 @@ from mesolve._models.jumps import Jump
 from mesolve._models.process import Process
 from mesolve._support.arrays import Floats
 
+_COMPARISON = "?"
 _POINTS = 4000  # at which a rate is searched for zeros
 
 
@@ -63,7 +64,7 @@ def idle(process: Process, name: str) -> bool:
     values, terms = process.parameters, generator_slope(process, name)
     if not values[name] or any(simplified(term.jump.rate) == ZERO for term in terms):
         return True
-    for rate in (jump.rate for jump in process.jumps if name in jump.rate.names):
+    for rate in (_unbound(jump.rate) for jump in process.jumps if name in jump.rate.names):
         points = _telling_points(rate.bind(values))
         own, near = (rate.evaluate({**v, **points}) for v in (values, nearby(values, name)))
         if np.any((own == 0) & (np.abs(near) > 0)):
@@ -71,12 +72,20 @@ def idle(process: Process, name: str) -> bool:
     return False
 
 
+def _unbound(node: Expression) -> Expression:
+    """With a name for each comparison, since points can miss the places where one holds."""
+    if node.op in COMPARISONS:
+        return named(f"{_COMPARISON}{node!r}")
+    return replace(node, args=tuple(map(_unbound, node.args)))
+
+
 def _telling_points(node: Expression) -> dict[str, Floats]:
     """Times of every size, and counts that are near 0 or near a number in the node."""
     numbers = [0.0, 2.0, *(abs(part.number) for part in node.walk() if part.op == "number")]
     counts = np.unique(np.add.outer(np.floor(numbers), [-1, 0, 1]).clip(0, LARGEST))
     times, random = np.pi * 2.0 ** np.arange(-60, 60), np.random.default_rng(0)
-    return {n: random.choice(times if n == TIME else counts, _POINTS) for n in sorted(node.names)}
+    values = {n: [0.0, 1.0] if n[0] == _COMPARISON else counts for n in sorted(node.names)}
+    return {n: random.choice(own, _POINTS) for n, own in (values | {TIME: times}).items()}
 
 
 def nearby(values: Mapping[str, float], name: str) -> dict[str, float]:

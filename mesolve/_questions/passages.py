@@ -13,7 +13,7 @@ from mesolve._models.polymer import Polymer
 from mesolve._models.process import BaseModel, Process
 from mesolve._polymers import fields
 from mesolve._questions.methods import structured
-from mesolve._questions.slopes import differences, differentiable, sensitivity_of
+from mesolve._questions.slopes import completed, differences, differentiable, sensitivity_of
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Table, start_suffices
 from mesolve._results.passage import Curve, PassageLaw, PassageTime
@@ -147,6 +147,7 @@ class Passages:
         law = self._with_idle_jumps() if isinstance(self.model, Polymer) else law
         rest = [name for name in names if name not in apart]
         slopes = passage_slopes(law, rest, process.parameters, self.budget.tol)
+        slopes = completed(slopes, self._mean, self.model, self.budget, rest)
         others = {name: self._from_zero(name) for name in apart}
         return slopes._replace(found={**slopes.found, **others})
 
@@ -159,11 +160,7 @@ class Passages:
         process = self.model._process
         plain = [name for name in names if not idle(process, name) or self._still_arrives(name)]
         slopes = varying_slopes(law, process, plain)
-        if not (rest := [name for name in names if name not in slopes.found]):
-            return slopes
-        others = differences(self._mean, self.model, self.budget, rest)
-        method = f"{slopes.method} and " * bool(slopes.found) + others.method
-        return Slopes({**slopes.found, **others.found}, slopes.size, method)
+        return completed(slopes, self._mean, self.model, self.budget, names)
 
     def _still_arrives(self, name: str) -> bool:
         """Whether all runs do, once a parameter may have started new jumps."""

@@ -52,6 +52,27 @@ def sensitivity_of(
     return Sensitivity(slopes._replace(found=found), process.parameters, budget.tol)
 
 
+def completed(
+    slopes: Slopes,
+    ask: Callable[[BaseModel, Budget], float],
+    model: BaseModel,
+    budget: Budget,
+    names: list[str],
+) -> Slopes:
+    """With differences for the parameters whose equations have not met the tolerance."""
+    values, found = model._process.parameters, dict(slopes.found)
+    for name, own in slopes.found.items():
+        if not slopes._replace(found={name: own}).worst(values)[0] <= DERIVATIVE * budget.tol:
+            del found[name]
+    if not (rest := [name for name in names if name not in found]):
+        return slopes
+    others = differences(ask, model, budget, rest)
+    # Where an equation has a solution, differences that do not settle are no sign of a kink.
+    settled = {n: s for n, s in others.found.items() if isinstance(s, Slope)}
+    method = f"{slopes.method} and " * bool(found) + others.method
+    return Slopes({**others.found, **slopes.found, **settled}, slopes.size, method)
+
+
 def differences(
     ask: Callable[[BaseModel, Budget], float], model: BaseModel, budget: Budget, names: list[str]
 ) -> Slopes:

@@ -12,7 +12,7 @@ from mesolve._models.polymer import Polymer, TwoSpeciesPolymer
 from mesolve._models.process import BaseModel
 from mesolve._polymers import fields
 from mesolve._questions.methods import structured
-from mesolve._questions.slopes import differentiable, sensitivity_of
+from mesolve._questions.slopes import completed, differentiable, sensitivity_of
 from mesolve._results.distribution import Distribution
 from mesolve._results.law import Law
 from mesolve._results.sensitivity import Sensitivity, Slopes
@@ -109,11 +109,15 @@ class States:
 
         model, quantity = self.model, self.model._process.quantity(text)
 
+        def mean(model: BaseModel, budget: Budget) -> float:
+            return replace(self, model=model, budget=budget).steady().mean(text)
+
         def solve(names: list[str]) -> Slopes:
             if isinstance(law, Moment):
                 return self._forward.slopes(law, quantity, names)
             if isinstance(law, Projection):
-                return steady_slopes(differentiable(model), law, quantity, names)
+                found = steady_slopes(differentiable(model), law, quantity, names)
+                return completed(found, mean, model, self.budget, names)
             assert isinstance(model, Polymer)
             law.mean(quantity.bind(model._process.parameters))  # which says if it has no value
             if time is None:

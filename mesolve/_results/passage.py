@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 
 Curve = Literal["pdf", "cdf", "sf"]
 
+_FAR = -12  # the log of a fraction, for whose quantile an absolute error may not do
+_DIGITS = 20  # the log of the factor by which the error is then to be smaller
+
 
 class PassageLaw(ABC):
     """What a solver hands to a `PassageTime`. The survival includes those that never arrive."""
@@ -199,9 +202,14 @@ class PassageTime(Result):
 
     def _inverse(self, curve: Curve, levels: Floats) -> Floats:
         sign, floor = 1 if curve == "cdf" else -1, levels.min(initial=0) - 1
-        return solve_increasing(
+        far = floor < _FAR
+        floor -= _DIGITS * far  # errors up to the floor are allowed
+        times = solve_increasing(
             lambda t: sign * self._log(curve, t, floor=floor), sign * levels, self._law.scale
         )
+        if far:  # which warns if the curve has lost its digits there
+            self._log(curve, times[levels.argmin()], relative=False)
+        return times
 
     def median(self) -> float:
         """The time by which half have arrived."""

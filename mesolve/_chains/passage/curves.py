@@ -23,6 +23,7 @@ from mesolve._support.errors import AccuracyError
 ALIVE, ARRIVED, NEVER, LEAKED, DENSITY = range(5)
 _DEEP = -620.0  # below this log, what has underflowed on the way may matter
 _FALL = 4.0  # of the density in a long step, as a log
+_SHORTER = 3  # times, for steps that are made again
 _LONGEST = 3e6  # ticks in a sequence that is only a last resort
 _WIDE = 25  # times the cost of a tick, for one that cannot underflow
 _WORTH = 2e10  # updates that may be spent on the digits that a quicker method has lost
@@ -70,6 +71,8 @@ class Curves:
         self._pieces: list[_Piece] = []
         self._next: _Piece | None = None
         self._step: Outcome  # the last piece's
+        self._short = math.inf, 0.0  # the longest span of a step, up to some time
+        self._repeated = 0.0  # work
 
     def at(self, readings: list[int], times: Floats, floor: float) -> tuple[Floats, Bools, float]:
         """At sorted times: the log of the sum, where it is resolved, and its absolute error.
@@ -102,7 +105,23 @@ class Curves:
                 resolved[again] = again[again] = cheap
                 if again.any():
                     values[again] = self._uniformized(chosen, times[again], floor, wide)
+            while (again := ~resolved & ~deep).any() and self._shorten(times[again][-1]):
+                values[again], resolved[again] = self._expanded(chosen, times[again], floor)
+                error = max(error, self._error)
         return values + chosen[DENSITY] * math.log(self.rate), resolved, error
+
+    def _shorten(self, time: float) -> bool:
+        """Start again with shorter steps up to this time, whose errors stray less far."""
+        spans = [p.series.span for p in self._pieces if p.series and p.origin < time]
+        if not spans:
+            return False
+        span, resolvent = max(spans) / _SHORTER, self._chain.resolvent
+        assert resolvent
+        work = self._repeated + time / span * resolvent.cost(laguerre.STIFF)
+        if work > min(_WORTH, self._ledger.budget.max_work / 4):
+            return False
+        self._pieces, self._next, self._short, self._repeated = [], None, (span, time), work
+        return True
 
     def _switch(self, latest: float) -> float:
         """The time up to which uniformization is the cheapest."""
@@ -230,6 +249,8 @@ class Curves:
             self._pieces[-1].before.weights, self._step
         ):
             return False
+        if last.origin < self._short[1]:
+            self._ledger.reach = min(self._ledger.reach, self._short[0])
         while not (found := self._long_step(last.before.weights)):
             if self._ledger.reach * self.rate < 1:
                 raise AccuracyError(

@@ -151,8 +151,8 @@ class Monodromy:
 
     def ahead(self, rewards: Floats) -> Floats:
         """From each state, the sum over all periods of rewards of either sign."""
-        values = self._factor.signed(rewards, self._budget.aim())
-        return values + self._factor.signed(self._factor.remainder(rewards, values), 1e-2)
+        values = self._factor.signed(rewards, self._budget.aim())[0]
+        return values + self._factor.signed(self._factor.remainder(rewards, values), 1e-2)[0]
 
     def summed(self, weights: Floats) -> Floats:
         """The visits to each state, from a start with weights of either sign."""

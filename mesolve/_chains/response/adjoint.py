@@ -6,6 +6,7 @@ the generator changes the answer by w dQ g.
 
 import math
 from collections.abc import Iterator, Mapping
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -132,22 +133,24 @@ class Adjoint:
         roots, missing = np.sqrt(weights), doubt * weights.sum()
         unsure = weights * (weights < missing / 10) + missing * roots / roots.sum()
         for count, piece in enumerate(pieces):
-            sizes = np.zeros(len(self._names))
+            sizes, hidden = np.zeros((2, len(self._names)))
             for moves, rows, own, table in self._jumps:
                 effects = table * moves.change(piece)
                 values[own] += effects @ weights[rows]
                 sizes[own] += np.abs(effects) @ weights[rows]
+                hidden[own] += np.abs(table) @ (moves.noise(piece) * weights[rows])
                 errors[own] += np.abs(effects) @ unsure[rows] if not count else 0.0
                 if not (count or moves.outcomes.plain):  # which takes a mean before the difference
                     levels = np.abs(piece.values[moves.sources]) * weights[rows]
                     errors[own] += _ROUNDING * np.abs(table) @ levels
             if not count:
                 gross = sizes
-            elif np.all(sizes <= enough * gross):
+            elif np.all(sizes + hidden <= enough * gross):
                 break
             else:
                 gross = np.maximum(gross - sizes, np.abs(values))
-        return values, errors + sizes + (steepened(doubt + self._lost) + 10 * _ROUNDING) * gross
+        errors += sizes + hidden
+        return values, errors + (steepened(doubt + self._lost) + 10 * _ROUNDING) * gross
 
     def acting(self, weights: Floats) -> list[str]:
         """The parameters that change some rate in the states that have these weights."""
@@ -157,6 +160,10 @@ class Adjoint:
             for index, row in zip(flows.own, np.abs(flows.table), strict=True)
         )
         return [self._names[index] for index, flow in rows if flow]
+
+    def changing(self, weights: Floats, piece: Piece) -> list[str]:
+        """The parameters whose jumps change this piece at all."""
+        return list(compress(self._names, self.sums(weights, iter([piece]), 0.0)[0]))
 
     def slopes(self, values: Floats, errors: Floats) -> dict[str, Slope | str]:
         found = dict(zip(self._names, map(Slope, values, errors), strict=True))

@@ -69,7 +69,7 @@ def _slopes(law: PassageLaw, names: list[str], finer: float, centre: float | Non
         values, errors = adjoint.sums(spent, pieces, doubt)
         if old.process.until:
             failing = poisson.factor.solve(poisson.chain.exit, left=False).floats
-            opened = adjoint.sums(spent, iter([poisson.piece(failing, 1.0, 0.0)]), 0.0)[0]
-            adjoint.reasons |= {n: ELSEWHERE for n, x in zip(names, opened, strict=True) if x}
+            opened = adjoint.changing(spent, poisson.piece(failing, 1.0, 0.0))
+            adjoint.reasons |= dict.fromkeys(opened, ELSEWHERE)
     method = f"adjoint, {len(poisson.chain):,} states, {poisson.factor.method}"
     return Slopes(adjoint.slopes(share * values, share * errors), mean, method)

@@ -29,6 +29,7 @@ class Piece(NamedTuple):
     values: Floats
     ended: float
     arrived: float
+    noise: Floats  # the rounding of each value, which hides any smaller difference
 
 
 class Poisson:
@@ -64,23 +65,26 @@ class Poisson:
         rebirth = 0.0  # the reward for that, which only makes up for rounding
         for _ in range(_PIECES):
             whole = reward + arrival * chain.arrive + rebirth * self._stops
-            values, ended = self.factor.signed(whole, rtol), 0.0
+            (values, noise), ended = self.factor.signed(whole, rtol), 0.0
             if self._lives:
                 spent, stopping, reborn = self._lives
                 values = values + float(spent @ whole) * stopping
                 ended = float(reborn @ values) + rebirth
                 rebirth += float(reborn @ (values - ended))
-            yield self.piece(values, ended, arrived := ended + arrival)
+            yield self.piece(values, ended, arrived := ended + arrival, noise)
             # What is left comes from differences alone, as the values may be far larger.
             stops = chain.exit * (ended - values) + chain.arrive * (arrived - values)
             reward = self.factor.remainder(reward + stops, values, self._last)
             rtol, arrival = 1e-2, arrival - (arrived - ended)
 
-    def piece(self, values: Floats, ended: float, arrived: float) -> Piece:
+    def piece(
+        self, values: Floats, ended: float, arrived: float, noise: Floats | float = 0.0
+    ) -> Piece:
         status = self.chain.space.store.status[: len(self.chain.space)]
         everywhere = np.select([status == ENDED, status == ARRIVED], [ended, arrived], 0.0)
-        everywhere[self.chain.ids] = values
-        return Piece(everywhere, ended, arrived)
+        noises = np.zeros(len(everywhere))
+        everywhere[self.chain.ids], noises[self.chain.ids] = values, noise
+        return Piece(everywhere, ended, arrived, noises)
 
 
 def pins_of(chain: Chain, weights: Floats) -> tuple[Ints, Ints]:
@@ -119,7 +123,14 @@ class Moves:
 
     def change(self, piece: Piece) -> Floats:
         """The mean change of a piece in this jump, from each source."""
-        return self.outcomes.change(piece.values[self.sources], piece.values[self.ends], *piece[1:])
+        return self.outcomes.change(
+            piece.values[self.sources], piece.values[self.ends], piece.ended, piece.arrived
+        )
+
+    def noise(self, piece: Piece) -> Floats:
+        """The rounding of that change."""
+        before = piece.noise[self.sources]
+        return before + self.outcomes.change(0 * before, piece.noise[self.ends])
 
 
 def truncation_on(space: StateSpace, states: Ints, weights: Floats) -> tuple[Truncation, Floats]:

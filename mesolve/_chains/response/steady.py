@@ -1,7 +1,9 @@
 """How the long-run mean of a quantity depends on the parameters."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from mesolve._models.expression import ZERO, Expression
 from mesolve._models.process import Process
 from mesolve._results.law import evaluate_on
 from mesolve._results.sensitivity import Slope, Slopes
-from mesolve._support.arrays import Floats
+from mesolve._support.arrays import Floats, Ints
 from mesolve._support.budget import DERIVATIVE
 from mesolve._support.errors import AccuracyError, TooLargeError
 
@@ -64,19 +66,40 @@ def _slopes(
         by_class = np.full(labels.max() + 1, mean)
         by_class[labels[pins]] = means
         levels = by_class[labels]
-    reward = _on_chain(bound, poisson) - later(levels - mean) - mean * ~poisson.chain.vanishing
+    offsets = later(levels - mean)
+    if len(pins) > 1:  # a state that a new jump opens has the level of the class that it leads to
+        reached = poisson.factor.signed(poisson.home * offsets, law.budget.aim())[0]
+        offsets = np.where(later(np.isin(labels, labels[pins]).astype(float)), offsets, reached)
+    reward = _on_chain(bound, poisson) - offsets - mean * ~poisson.chain.vanishing
     found, errors = adjoint.sums(weights, poisson.pieces(reward * ~poisson.chain.vanishing), doubt)
     if len(pins) > 1:
-        entry, more = adjoint.sums(
-            before, poisson.pieces(poisson.home * later(levels - mean)), doubt
-        )
+        entry, more = adjoint.sums(before, poisson.pieces(poisson.home * offsets), doubt)
         found, errors = found + entry, errors + more
         # However slow a way between the classes is, it changes the long run altogether.
         opening = [name for name in adjoint.acting(weights) if idle(process, name)]
+        joining = _joining(adjoint, poisson, weights, labels, pins, later) if opening else set()
+        opening = [name for name in opening if name in joining or not process.parameters[name]]
         adjoint.reasons |= dict.fromkeys(opening, ELSEWHERE)
     slopes = with_own(adjoint.slopes(found, errors), process, law, quantity)
     size = float(np.abs(values[0]) @ weights)
     return Slopes(slopes, size, f"adjoint, {len(poisson.chain):,} states, {poisson.factor.method}")
+
+
+def _joining(
+    adjoint: Adjoint,
+    poisson: Poisson,
+    weights: Floats,
+    labels: Ints,
+    pins: Ints,
+    later: Callable[[Floats], Floats],
+) -> set[str]:
+    """The parameters that lead from one class to another. Any two differ in a bit of their rank."""
+    names, ranks = set[str](), np.arange(len(pins))
+    for bit, side in product(range(int(ranks[-1]).bit_length()), (0, 1)):
+        goals = np.isin(labels, labels[pins[(ranks >> bit) % 2 == side]])
+        chances = poisson.factor.solve(poisson.home * later(goals.astype(float)), left=False).floats
+        names.update(adjoint.changing(weights * ~goals, poisson.piece(chances, 0.0, 0.0)))
+    return names
 
 
 def resolved(law: Projection, quantity: Expression) -> tuple[Projection, float]:

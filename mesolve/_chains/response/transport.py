@@ -73,6 +73,7 @@ def solve_transport(process: Process, counter: str, budget: Budget) -> Transport
             if moves.outcomes.plain:
                 changes[i] = changes[i] + moves.change(piece)
                 diffusion += flow @ np.square(changes[i]) / 2
+                floor += flow @ np.square(moves.noise(piece))
                 continue
             own, after = summed[moves.sources], summed[moves.ends] + steps
             first, second = (moves.outcomes.change(own**n, after**n) for n in (1, 2))

@@ -33,6 +33,7 @@ _FREE = 3e7  # updates: so few that no other method is worth trying
 _LONG, _THIN = 20_000, 8
 _SWEEPS = 80  # updates for each jump and each width along the band, with the risk of failing
 _ROUGH = 1e-5  # by which a rough solve lowers the residual of its guess
+_EPSILON = 4e-16
 _MOST_JUMPS = 1e10  # before the end; with more, rounding could hide an error from a check
 _IN_RANGE = 1e200  # up to this many jumps, or units of time, no underflow can matter
 
@@ -111,18 +112,18 @@ class Factor:
             residual = _residual(arrays(self._rates), self._exit, guess, b, left)
             return float(np.fmin(np.linalg.norm(residual) / np.linalg.norm(b), 1.0))
 
-    def signed(self, b: Floats, rtol: float) -> Floats:
-        """About the x with A x = b, for a b of any sign. The caller refines it."""
+    def signed(self, b: Floats, rtol: float) -> tuple[Floats, Floats]:
+        """About the x with A x = b for a b of any sign, and its rounding. The caller refines it."""
         while self._quick:
             with np.errstate(all="ignore"), suppress(ArithmeticError):
                 self._checked_times()
                 x = self._quick(b if self._paces is None else b / self._paces, False, rtol, None)
                 if np.isfinite(x).all():
-                    return x
+                    return x, _EPSILON * np.abs(x)
             self._next()
         gains, losses = (self.solve(part.clip(0), left=False).floats for part in (b, -b))
         with np.errstate(invalid="ignore"):
-            return gains - losses
+            return gains - losses, _EPSILON * (gains + losses)
 
     def remainder(self, b: Floats, x: Floats, exit: Floats | None = None) -> Floats:
         """b - A x, from differences of x; perhaps with only some of the rates of ``exit``."""

@@ -167,3 +167,11 @@ def test_the_far_tail_under_drift_is_not_made_of_rounding_errors():
     assert_allclose(found.sf(1.13), exact.sf(1.13), rtol=1e-8, atol=0)
     assert_allclose(found.pdf(1.13), exact.pdf(1.13), rtol=1e-8, atol=0)
     assert "Laguerre" in found.method
+
+
+def test_both_tails_under_drift_beside_a_fast_switch():
+    jumps = [({"x": 1}, "400 + 1e-300 * s"), ({"s": 1}, "1e7 * (1 - s)"), ({"s": -1}, "1e7 * s")]
+    found = ms.first_passage(ms.Model(start={"x": 0, "s": 0}, jumps=jumps), "x >= 400")
+    exact = stats.gamma(400, scale=1 / 400)
+    assert_allclose(found.logsf(1.8), exact.logsf(1.8), rtol=0, atol=1e-8)
+    assert_allclose(exact.cdf(found.ppf(1e-15)), 1e-15, rtol=1e-7, atol=0)

@@ -320,3 +320,22 @@ def test_the_last_survivors_of_a_washout():
         for method in ("auto", "sparse")
     )
     assert_allclose(found["growth"], general["growth"], rtol=1e-6, atol=0)
+
+
+def test_two_wells_that_are_too_deep_for_poissons_equation():
+    jumps = [({"x": 5}, "(0.3 + k * s) * (x < 100)"), ({"x": -1}, "x")]
+    jumps += [({"s": 1}, "on * (s == 0)"), ({"s": -1}, "off * s")]
+    values = {"k": 0.4, "on": 1e-20, "off": 3e-20}
+    model = ms.Model(start={"x": 0, "s": 0}, jumps=jumps, parameters=values)
+    exact = precise(lambda k, on, off: 5 * (0.3 + k * on / (on + off)), **values)
+    found = ms.steady_state(model).sensitivity("x")
+    assert_allclose([found[name] for name in exact], list(exact.values()), rtol=1e-7, atol=0)
+
+
+def test_a_rate_that_vanishes_has_a_derivative_unless_it_would_join_the_classes():
+    jumps = [({"s": 1}, "s == 0"), ({"s": 2}, "s == 0"), ({"x": -1}, "x")]
+    jumps.append(({"x": 1}, "3 * (s > 0) * (1 - f * (s == 2))"))
+    apart = ms.Model(start={"x": 0, "s": 0}, jumps=jumps, parameters={"f": 1})
+    check(ms.steady_state(apart).sensitivity("x"), f=-1.5)
+    joined = counter("(x > 0) * (x < 20)", "2 * (x > 0) * (1 - f * (x / 4 >= 5))", start=18, f=1)
+    assert ms.steady_state(joined).sensitivity("x")["f"] is None
