@@ -23,6 +23,7 @@ from mesolve._support.errors import AccuracyError
 ALIVE, ARRIVED, NEVER, LEAKED, DENSITY = range(5)
 _DEEP = -620.0  # below this log, what has underflowed on the way may matter
 _FALL = 4.0  # of the density in a long step, as a log
+_LEAD = 2  # steps, or up to one more, by which the terms of a series run ahead of it
 _SHORTER = 3  # times, for steps that are made again
 _LONGEST = 3e6  # ticks in a sequence that is only a last resort
 _WIDE = 25  # times the cost of a tick, for one that cannot underflow
@@ -105,7 +106,8 @@ class Curves:
                 resolved[again] = again[again] = cheap
                 if again.any():
                     values[again] = self._uniformized(chosen, times[again], floor, wide)
-            while (again := ~resolved & ~deep).any() and self._shorten(times[again][-1]):
+            wanted = ~deep & (readings != [LEAKED])  # noise in a leak only enlarges the truncation
+            while (again := wanted & ~resolved).any() and self._shorten(times[again][-1]):
                 values[again], resolved[again] = self._expanded(chosen, times[again], floor)
                 error = max(error, self._error)
         return values + chosen[DENSITY] * math.log(self.rate), resolved, error
@@ -120,7 +122,8 @@ class Curves:
         work = self._repeated + time / span * resolvent.cost(laguerre.STIFF)
         if work > min(_WORTH, self._ledger.budget.max_work / 4):
             return False
-        self._pieces, self._next, self._short, self._repeated = [], None, (span, time), work
+        self._pieces, self._next, self._repeated = [], None, work
+        self._short = span, time + (_LEAD + 1) * span
         return True
 
     def _switch(self, latest: float) -> float:
@@ -189,37 +192,67 @@ class Curves:
                 values[faint] = np.logaddexp.reduce(terms, axis=1)
         return values
 
-    def _expanded(self, chosen: Floats, times: Floats, floor: float) -> Values:
+    def _covering(self, time: float, floor: float) -> list[_Piece]:
+        """The pieces up to this time at least. The last has no series."""
         if not self._next:
             origin = self._switch(math.inf)
             self._ledger.reach, self._ledger.drifting = 0.0, False
             before = self._chain.advance(self._start, origin, 1e-280)
             self._next = self._piece(origin, before, np.full(3, -np.inf))
             self._ledger.reach = 4 * origin
-        while self._next.origin < times[-1] and self._next.before.log_alive > floor - 40:
+        while self._next.origin < time and self._next.before.log_alive > floor - 40:
             if (alive := self._next.before.log_alive) < 2 * _DEEP:  # steps will not lengthen
-                steps = (times[-1] / self._next.origin - 1) * -alive / 2
+                steps = (time / self._next.origin - 1) * -alive / 2
                 self._ledger.expect(steps * self._chain.resolvent.cost(laguerre.STIFF))  # type: ignore[union-attr]
             if not self._add_piece():
                 break
-        pieces = [*self._pieces, self._next]
+        return [*self._pieces, self._next]
+
+    def _expanded(self, chosen: Floats, times: Floats, floor: float) -> Values:
+        pieces, allowed = self._covering(times[-1], floor), min(100 * self._ledger.budget.tol, 1e-3)
         which = np.searchsorted([piece.origin for piece in pieces], times) - 1
         values, doubts = np.empty((2, len(times)))
         sinks = np.log(chosen[ARRIVED:DENSITY])
         for index in np.unique(which):
-            here, piece = which == index, pieces[index]
+            here, piece, so_far = which == index, pieces[index], pieces[: index + 2]
             logs, errors = self._within(piece, chosen, times[here] - piece.origin)
             if chosen[ALIVE] or chosen[DENSITY]:
-                errors = np.logaddexp(errors, logs + self._stragglers(pieces[: index + 2], chosen))
+                errors = np.logaddexp(errors, logs + self._stragglers(so_far, chosen))
             sunk, alive = (
                 np.logaddexp.reduce(piece.before.log_sinks + sinks),
                 piece.before.log_alive,
             )
             values[here] = np.logaddexp(sunk, alive + logs)
             doubts[here] = np.logaddexp(np.logaddexp.reduce(piece.doubts + sinks), alive + errors)
-        return values, doubts <= np.maximum(
-            values + math.log(min(100 * self._ledger.budget.tol, 1e-3)), floor
-        )
+            few = piece.before.log_sinks[0] < np.log(so_far[-1].before.error / allowed)
+            if few and (chosen[ARRIVED] or chosen[DENSITY]):
+                ahead = self._forerunners(so_far, chosen, times[here], floor)
+                doubts[here] = np.logaddexp(doubts[here], ahead)
+        return values, doubts <= np.maximum(values + math.log(allowed), floor)
+
+    def _forerunners(
+        self, earlier: list[_Piece], chosen: Floats, times: Floats, floor: float
+    ) -> Floats:
+        """The log of what the steps to these pieces add in error to the first arrivals.
+
+        A step's error is also like runs that have got some such steps ahead.
+        """
+        spans, errors = np.diff([(0, 0), *((p.origin, p.before.error) for p in earlier)], axis=0).T
+        leads, doubts = _LEAD * spans[errors > 0], np.full(len(times), -np.inf)
+        pieces = self._covering(times[-1] + leads.max(), floor)
+        while pieces[-1].before.log_sinks[0] == -np.inf and self._chain.outlets[:, 0].any():
+            if len(pieces) == len(pieces := self._covering(1.1 * pieces[-1].origin, floor)):
+                break
+        # Rounding below 0 wipes out the very front, so only a later value says how small it is.
+        pieces = [p for p in pieces[:-1] if p.before.log_sinks[0] > -np.inf] + pieces[-1:]
+        origins = np.array([p.origin for p in pieces])
+        logs = np.array([p.before.log_sinks[0] for p in pieces])
+        if chosen[DENSITY]:
+            logs = np.array([p.before.log_alive + np.log(p.hazard / self.rate) for p in pieces])
+        for lead, error in zip(leads, errors[errors > 0], strict=True):
+            later = logs.take(np.searchsorted(origins, times + lead), mode="clip")
+            doubts = np.logaddexp(doubts, math.log(error) + later)
+        return doubts
 
     def _stragglers(self, pieces: list[_Piece], chosen: Floats) -> float:
         """The log of the share that earlier steps' errors have in the value at the last origin."""

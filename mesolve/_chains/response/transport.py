@@ -81,6 +81,8 @@ def solve_transport(process: Process, counter: str, budget: Budget) -> Transport
             floor += 4e-16 * flow @ np.square(own)
         if abs(diffusion - before) <= budget.tol * diffusion:
             break
+    # The rounding of the drift is a difference of velocities, for as long as a well holds.
+    floor += float((4e-16 * speed @ weights) ** 2 * (weights @ poisson.factor.times.floats))
     doubt = abs(diffusion - before) + floor
     if diffusion + doubt <= budget.tol / 1000 * (speed @ weights):  # its steps undo each other
         diffusion = doubt = 0.0

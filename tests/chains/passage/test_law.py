@@ -175,3 +175,10 @@ def test_both_tails_under_drift_beside_a_fast_switch():
     exact = stats.gamma(400, scale=1 / 400)
     assert_allclose(found.logsf(1.8), exact.logsf(1.8), rtol=0, atol=1e-8)
     assert_allclose(exact.cdf(found.ppf(1e-15)), 1e-15, rtol=1e-7, atol=0)
+
+
+def test_the_first_arrivals_are_not_rounding_errors_that_ran_ahead():
+    jumps = [({"s": 1}, "1e4 * (1 - s)"), ({"s": -1}, "1e4 * s")]
+    jumps += [({"x": 1, "s": -1}, "s"), ({"x": 1}, "1 - s")]
+    found = ms.first_passage(ms.Model(start={"x": 0, "s": 0}, jumps=jumps), "x == 2000")
+    assert_allclose(found.cdf(1353), stats.gamma.cdf(1353, 2000), rtol=1e-8, atol=0)
