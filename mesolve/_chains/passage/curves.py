@@ -123,7 +123,7 @@ class Curves:
         if work > min(_WORTH, self._ledger.budget.max_work / 4):
             return False
         self._pieces, self._next, self._repeated = [], None, work
-        self._short = span, time + (_LEAD + 1) * span
+        self._short = span, 1.1 * time + (_LEAD + 1) * span
         return True
 
     def _switch(self, latest: float) -> float:
@@ -192,14 +192,22 @@ class Curves:
                 values[faint] = np.logaddexp.reduce(terms, axis=1)
         return values
 
+    @cached_property
+    def _first(self) -> _Piece:
+        """It is reached by uniformization alone, which keeps the digits of both tails."""
+        ledger, origin, cheap = self._ledger, self._switch(math.inf), self._ledger.cheap
+        ledger.reach, ledger.drifting, ledger.cheap = 0.0, False, math.inf
+        try:
+            before = self._chain.advance(self._start, origin, 1e-280)
+        finally:
+            ledger.cheap = cheap
+        return self._piece(origin, before, np.full(3, -np.inf))
+
     def _covering(self, time: float, floor: float) -> list[_Piece]:
         """The pieces up to this time at least. The last has no series."""
         if not self._next:
-            origin = self._switch(math.inf)
-            self._ledger.reach, self._ledger.drifting = 0.0, False
-            before = self._chain.advance(self._start, origin, 1e-280)
-            self._next = self._piece(origin, before, np.full(3, -np.inf))
-            self._ledger.reach = 4 * origin
+            self._next = self._first
+            self._ledger.reach, self._ledger.drifting = 4 * self._first.origin, False
         while self._next.origin < time and self._next.before.log_alive > floor - 40:
             if (alive := self._next.before.log_alive) < 2 * _DEEP:  # steps will not lengthen
                 steps = (time / self._next.origin - 1) * -alive / 2
@@ -237,7 +245,7 @@ class Curves:
 
         A step's error is also like runs that have got some such steps ahead.
         """
-        spans, errors = np.diff([(0, 0), *((p.origin, p.before.error) for p in earlier)], axis=0).T
+        spans, errors = np.diff([(p.origin, p.before.error) for p in earlier], axis=0).T
         leads, doubts = _LEAD * spans[errors > 0], np.full(len(times), -np.inf)
         pieces = self._covering(times[-1] + leads.max(), floor)
         while pieces[-1].before.log_sinks[0] == -np.inf and self._chain.outlets[:, 0].any():
@@ -257,7 +265,7 @@ class Curves:
     def _stragglers(self, pieces: list[_Piece], chosen: Floats) -> float:
         """The log of the share that earlier steps' errors have in the value at the last origin."""
         rows = [(p.origin, p.before.error, p.before.log_alive, p.hazard) for p in pieces]
-        origins, errors, logs, hazards = np.array([(0.0, 0.0, 0.0, rows[0][-1]), *rows]).T
+        origins, errors, logs, hazards = np.array(rows).T
         errors = np.diff(errors) * np.exp(np.diff(logs))
         logs = logs + np.log(hazards.clip(1e-300)) * chosen[DENSITY]
         return laguerre.log_stragglers(origins, logs, errors, np.diff(origins))
