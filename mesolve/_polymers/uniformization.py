@@ -39,9 +39,8 @@ class Stepper(Generic[State]):
     ) -> State:
         """The state after ``time``, short of at most ``loss``; ``report`` hears of time done."""
         real = Rates(*(rate.real for rate in rates))
-        top = max(self.top(state), int(bool(rates.rescue))) + _headroom(
-            real._replace(growth=abs(rates.growth)), time, loss
-        )
+        climb = _headroom(abs(rates.growth), real.random, time, loss)  # a complex step grows too
+        top = max(self.top(state), int(bool(rates.rescue))) + climb
         speed = real.growth + real.unbinding + real.hydrolysis + real.random * top
         speed = max(speed, real.shrinkage + real.rescue if real.shrinkage < math.inf else 0)
         if any(rate.imag for rate in rates):  # a rate of 0 then makes one jump
@@ -90,15 +89,13 @@ class Stepper(Generic[State]):
         return state
 
 
-def _headroom(rates: Rates, time: float, loss: float) -> int:
+def _headroom(growth: float, random: float, time: float, loss: float) -> int:
     """How far the cap can climb. Random hydrolysis sets a limit, which sets the fastest rate."""
-    if not (rates.growth and rates.random):
-        return 1 << 60 if rates.growth else 0
-    depth = math.log(1 + rates.growth * time) - math.log(loss) + 20
+    if not (growth and random):
+        return 1 << 60 if growth else 0
+    depth = math.log(1 + growth * time) - math.log(loss) + 20
     climb = 8
     # Each monomer in the top half of a climb is added before any below it is hydrolysed.
-    while (
-        climb < 1 << 60 and climb / 2 * math.log1p(rates.random * climb / 2 / rates.growth) < depth
-    ):
+    while climb < 1 << 60 and climb / 2 * math.log1p(random * climb / 2 / growth) < depth:
         climb += climb // 4
     return climb + 2

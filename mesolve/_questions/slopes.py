@@ -60,10 +60,7 @@ def completed(
     names: list[str],
 ) -> Slopes:
     """With differences for the parameters whose equations have not met the tolerance."""
-    values, found = model._process.parameters, dict(slopes.found)
-    for name, own in slopes.found.items():
-        if not slopes._replace(found={name: own}).worst(values)[0] <= DERIVATIVE * budget.tol:
-            del found[name]
+    found = slopes.accurate(model._process.parameters, budget.tol).found
     if not (rest := [name for name in names if name not in found]):
         return slopes
     others = differences(ask, model, budget, rest)

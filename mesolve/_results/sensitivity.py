@@ -34,6 +34,15 @@ class Slopes(NamedTuple):
                 shares.append((found.error / scale if 0 < scale < math.inf else math.inf, name))
         return max(shares, key=lambda pair: math.inf if math.isnan(pair[0]) else pair[0])
 
+    def accurate(self, parameters: Mapping[str, float], tol: float) -> "Slopes":
+        """Without the slopes whose errors are more than ``tol`` allows."""
+        found = {
+            name: own
+            for name, own in self.found.items()
+            if self._replace(found={name: own}).worst(parameters)[0] <= DERIVATIVE * tol
+        }
+        return self._replace(found=found)
+
 
 class Sensitivity(Result, dict[str, float | None]):
     """A dict of the derivative by each parameter, which is None where there is no derivative.

@@ -48,11 +48,9 @@ def varying_slopes(law: Varying, process: Process, names: list[str]) -> Slopes:
     response, found = _Response(law, process, names), dict[str, Slope | str]()
     for name in names:
         with suppress(MesolveError, NoDerivative):
-            slope = response.slope(name)
-            scale = max(abs(slope.value), response.scale(name))
-            if slope.error <= DERIVATIVE * law.budget.tol * scale:
-                found[name] = slope
-    return Slopes(found, response.mean, "forward equations")
+            found[name] = response.slope(name)
+    slopes = Slopes(found, response.mean, "forward equations")
+    return slopes.accurate(process.parameters, law.budget.tol)
 
 
 class _Response:
