@@ -106,8 +106,7 @@ class Curves:
                 resolved[again] = again[again] = cheap
                 if again.any():
                     values[again] = self._uniformized(chosen, times[again], floor, wide)
-            wanted = ~deep & (readings != [LEAKED])  # noise in a leak only enlarges the truncation
-            while (again := wanted & ~resolved).any() and self._shorten(times[again][-1]):
+            while (again := ~resolved & ~deep).any() and self._shorten(times[again][-1]):
                 values[again], resolved[again] = self._expanded(chosen, times[again], floor)
                 error = max(error, self._error)
         return values + chosen[DENSITY] * math.log(self.rate), resolved, error

@@ -182,3 +182,10 @@ def test_the_first_arrivals_are_not_rounding_errors_that_ran_ahead():
     jumps += [({"x": 1, "s": -1}, "s"), ({"x": 1}, "1 - s")]
     found = ms.first_passage(ms.Model(start={"x": 0, "s": 0}, jumps=jumps), "x == 2000")
     assert_allclose(found.cdf(1353), stats.gamma.cdf(1353, 2000), rtol=1e-8, atol=0)
+
+
+def test_a_leak_that_rounding_has_wiped_out_is_not_believed():
+    jumps = [({"x": 1, "s": -1}, "(x + 1) * s"), ({"s": 1}, "1e7 * (1 - s)")]
+    found = ms.first_passage(ms.Model(start={"x": 0, "s": 0}, jumps=jumps), "x >= 1000")
+    # A Yule process, delayed by the switches' 1e-4, whose own spread limits this form.
+    assert_allclose(found.cdf(2.6), (-np.expm1(-(2.6 - 1e-4))) ** 1000, rtol=1e-6, atol=0)
